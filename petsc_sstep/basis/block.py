@@ -1,0 +1,59 @@
+"""What a storage for the tall block provides. All of it is local to one rank."""
+
+from typing import Any, Protocol
+
+from petsc4py import PETSc
+
+from ..small import Array
+
+NONE = slice(0, 0)
+
+
+def width(columns: slice) -> int:
+    """Count the columns in a slice."""
+    return int(columns.stop - columns.start)
+
+
+def has_ghosts(vector: PETSc.Vec) -> bool:
+    """Tell whether a Vec has room for ghost entries, which a column of the block has not."""
+    if not vector.getType().startswith("mpi"):
+        return False
+    with vector.localForm() as local:
+        return bool(local.handle)
+
+
+class Block(Protocol):
+    """This rank's rows of a column-major block. Small matrices are NumPy arrays."""
+
+    description: str
+    rows: int
+
+    def sweep(self, V: slice, Q: slice, C: Array | None, R: Array | None, P: slice) -> Array:
+        """Set V ← (V − QC)R⁻¹, and return this rank's part of PᴴV. Q and P may be empty."""
+
+    def scale(self, source: int, factor: float, target: int) -> None:
+        """Set one column to a multiple of another, or of itself."""
+
+    def recur(self, column: int, a: float, b: complex, c: complex) -> None:
+        """Set z[j] ← a·z[j] + b·z[j − 1] + c·z[j − 2] for j = column."""
+
+    def combine(self, y: Array, column: int) -> None:
+        """Set a column to the combination y of the leading columns."""
+
+    def read(self, column: int) -> PETSc.Vec:
+        """Lend a column to PETSc as input, until `release`. One at a time."""
+
+    def write(self, column: int) -> PETSc.Vec:
+        """Lend a column to PETSc to be overwritten, until `release`. One at a time."""
+
+    def release(self) -> None:
+        """Take back the lent columns."""
+
+    def view(self, V: slice) -> PETSc.Mat:
+        """Return a sequential dense Mat that aliases the columns, ready to be read."""
+
+    def matrix(self, entries: Any) -> PETSc.Mat:
+        """Return a sequential Mat, fit to multiply a view, from a NumPy or SciPy CSC matrix."""
+
+    def destroy(self) -> None:
+        """Free the memory and the PETSc objects."""

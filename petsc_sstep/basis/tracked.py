@@ -1,0 +1,124 @@
+"""The basis as an orthogonalization scheme sees it: a few global operations on its columns."""
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..small import Array, leading
+from .block import NONE, Block, width
+from .reduction import Reducer, Sum
+
+
+class RankLoss(np.linalg.LinAlgError):
+    """A factorization could not get past a column of the basis.
+
+    Parameters
+    ----------
+    column
+        Index of the first column that failed. The ones before it must be sound.
+    """
+
+    def __init__(self, column: int) -> None:
+        super().__init__(f"the factorization failed at column {column}")
+        self.column = column
+
+
+class Basis:
+    """A distributed tall matrix whose columns are named by slices.
+
+    Every `update` is recorded, so a scheme never assembles an R factor itself. All methods are
+    collective, and return the same NumPy arrays on every rank.
+
+    Attributes
+    ----------
+    size : int
+        The number of columns in use.
+    finished : int
+        How many leading columns the last second stage left orthonormal.
+    """
+
+    def __init__(self, block: Block, reducer: Reducer, capacity: int) -> None:
+        self.size = 0
+        self.finished = 0
+        self._block = block
+        self._reducer = reducer
+        self.embedding: Callable[[slice], Array] | None = None
+        # Two upper triangular matrices, whose columns are coordinates of vectors in the basis.
+        self.coordinates = np.zeros((2, capacity, capacity), PETSc.ScalarType)
+
+    def inner(self, Q: slice, V: slice) -> Array:
+        """Return QᴴV. One reduction."""
+        self._check(V, Q)
+        PETSc.Log.logFlops(2 * self._block.rows * width(Q) * width(V))
+        return self._reduce(V, self._block.sweep(V, NONE, None, None, Q))
+
+    def sketch(self, V: slice) -> Array:
+        """Return ΘᴴV. One reduction."""
+        self._check(V, NONE)
+        if self.embedding is None:
+            raise ValueError("this scheme has no sketch: set its `embeds` attribute")
+        return self._reduce(V, self.embedding(V))
+
+    def update(
+        self,
+        V: slice,
+        Q: slice = NONE,
+        C: Array | None = None,
+        R: Array | None = None,
+        *,
+        inner: slice = NONE,
+    ) -> Sum | None:
+        """Set V ← (V − QC)R⁻¹, for columns Q before V and an upper triangular R. No reduction.
+
+        With `inner`, also form innerᴴV from the new V in the same pass over memory. The result's
+        ``get()`` returns that product, at no cost if any reduction has been made in between.
+        """
+        self._check(V, inner)
+        self._check(V, Q, V.start)
+        w, k = width(V), width(Q)
+        C = self._small("C", C, k, V) if k or C is not None else None
+        if R is not None:
+            R = self._small("R", R, w, V)
+            sound = leading(abs(R.diagonal()) > np.finfo(R.dtype).tiny)
+            if sound < w:
+                raise RankLoss(V.start + sound)
+        product = self._block.sweep(V, Q, C, R, inner)
+        PETSc.Log.logFlops(self._block.rows * w * (2 * k + 2 * width(inner) + w * (R is not None)))
+        # The old V is QC + (new V)R.
+        later = self.coordinates[:, :, V.start : self.size]
+        if C is not None:
+            later[:, Q] += C @ later[:, V]
+        if R is not None:
+            later[:, V] = R @ later[:, V]
+        return self._reducer.later(product) if width(inner) else None
+
+    def norm(self, column: int, plus: float = 0) -> float:
+        """Return the norm of any column of the block, which may be Inf or NaN. One reduction.
+
+        Each rank adds its `plus` to the sum of squares.
+        """
+        v = slice(column, column + 1)
+        square = self._reducer.sum(self._block.sweep(v, NONE, None, None, v) + plus)
+        return float(np.sqrt(square.real[0, 0]))
+
+    def _reduce(self, V: slice, local: Array) -> Array:
+        total = self._reducer.sum(local)
+        if not np.isfinite(total).all():
+            raise RankLoss(V.start)
+        return total
+
+    def _check(self, V: slice, Q: slice, limit: int | None = None) -> None:
+        """Keep a scheme's mistakes away from the kernels."""
+        limit = self.size if limit is None else limit
+        if not (0 <= V.start < V.stop <= self.size and 0 <= Q.start <= Q.stop <= limit):
+            raise IndexError(f"columns {V} and {Q} do not fit a basis of {self.size} columns")
+
+    def _small(self, name: str, matrix: Array | None, rows: int, V: slice) -> Array:
+        matrix = np.asarray(matrix, PETSc.ScalarType)
+        if matrix.shape != (rows, width(V)):
+            raise ValueError(f"{name} must have shape {(rows, width(V))}, not {matrix.shape}")
+        finite = np.isfinite(matrix)
+        if not finite.all():
+            raise RankLoss(V.start + leading(finite.all(axis=0)))
+        return matrix

@@ -1,0 +1,170 @@
+"""One restart cycle: powers, orthogonalization, residual norms."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from . import least_squares, small
+from .krylov import KrylovSpace
+from .least_squares import Solution
+from .options import Settings
+from .pace import Pace
+from .polynomial import Polynomial
+from .progress import Progress, Reason
+from .small import Array
+from .statistics import Statistics
+
+
+class Cycle:
+    """Runs GMRES on a growing `KrylovSpace` until it is full or there is a reason to stop.
+
+    Attributes
+    ----------
+    steps : int
+        The iterations reported from this cycle. The basis may be ahead of them.
+    estimate : float
+        The last residual norm reported.
+    widest : int
+        The width of the widest block.
+    """
+
+    def __init__(
+        self,
+        krylov: KrylovSpace,
+        beta: float,
+        settings: Settings,
+        polynomial: Polynomial,
+        pace: Pace,
+        progress: Progress,
+        statistics: Statistics,
+        comm: PETSc.Comm,
+    ) -> None:
+        self.steps = self.widest = 0
+        self.beta = self.estimate = beta
+        self._krylov, self._settings, self._comm = krylov, settings, comm
+        self._polynomial, self._pace = polynomial, pace
+        self._progress, self._statistics = progress, statistics
+        self._R2: Array = np.ones((1, 1), PETSc.ScalarType)
+        self._forecast = beta  # the norm at the end of the basis, in the sketch if not yet exact
+
+    def run(self, length: int) -> int:
+        """Take up to `length` steps. Return the reason to stop, or 0 to restart."""
+        krylov, big_step = self._krylov, self._settings.big_step
+        while True:
+            first = krylov.steps
+            last = min(length, self.steps + self._progress.left)
+            if first < last:
+                self._add_block(min(big_step - first % big_step, last - first))
+            stuck = krylov.failed and not self._settings.adaptive
+            ends = krylov.steps >= last or krylov.invariant or krylov.not_finite or stuck
+            if not ends and krylov.steps % big_step == 0:
+                krylov.finish_big_panel()
+            norms = self._norms(first, ends)
+            for norm in norms[self.steps + 1 :]:
+                if reason := self._progress.monitor():
+                    return reason
+                self.steps, self.estimate = self.steps + 1, norm
+                if reason := self._progress.iterate(norm):
+                    return reason
+            if krylov.not_finite:
+                return int(Reason.DIVERGED_NANORINF)
+            if krylov.invariant:
+                return self._after_invariant_space(norms)
+            if krylov.failed and not self._settings.adaptive:
+                return int(Reason.DIVERGED_BREAKDOWN)
+            if self.steps >= length or self.steps > krylov.steps:
+                return 0
+
+    @np.errstate(all="ignore")
+    def solution(self, noise: float = 0.0) -> Solution:
+        """Return the least-squares solution at the last reported iteration."""
+        return least_squares.minimize(*self.matrices(), noise)
+
+    def matrices(self) -> tuple[Array, Array, Array]:
+        """Return K, Z and R₂ at the last reported iteration."""
+        steps = min(self.steps, self._krylov.steps)
+        return *self._krylov.matrices(steps), self._R2[: steps + 1, : steps + 1]
+
+    def _add_block(self, room: int) -> None:
+        krylov, settings, pace = self._krylov, self._settings, self._pace
+        first, repairs = krylov.steps, self._statistics.repairs
+        width = min(settings.step, room)
+        if settings.adaptive:
+            reduction = self._progress.tolerance / self._forecast if self._forecast else 1.0
+            width = pace.next_width(room, self._progress.iterations - self.steps + first, reduction)
+        krylov.extend(self._polynomial, width)
+        self.widest = max(self.widest, width)
+        with np.errstate(all="ignore"):
+            amplification = self._guard(first, width)
+            self._learn(first, cut=krylov.steps < first + width)
+        kept = max(krylov.steps - first, 0)
+        self._statistics.widths.append(kept)
+        self._statistics.cuts += kept < width
+        if settings.monitor:
+            notes = f", cut from {width}" * (kept < width)
+            notes += f", column {krylov.steps} redone" * (repairs < self._statistics.repairs)
+            PETSc.Sys.Print(
+                f"    s-step block {self._statistics.blocks}: width {kept}, "
+                f"condition {amplification.max(initial=1):.1e}{notes}",
+                comm=self._comm,
+            )
+
+    def _guard(self, first: int, width: int) -> Array:
+        """Cut the block where it is too ill conditioned; return the kept steps' amplification."""
+        krylov = self._krylov
+        amplification = np.ones(max(min(krylov.steps - first, 1), 0))
+        if krylov.steps > first + 1:
+            amplification = least_squares.amplification(krylov.matrices(krylov.steps)[1], first)
+            amplification[0] = 1  # the block's first product is a plain Arnoldi step
+        if self._settings.adaptive:
+            amplification = amplification[: small.leading(amplification <= self._pace.limit)]
+            krylov.cut(first + len(amplification))
+            self._pace.observe_block(width, amplification)
+        return amplification
+
+    def _learn(self, first: int, cut: bool) -> None:
+        """Update the scale and the shifts of the polynomial from the latest block."""
+        krylov, polynomial, step = self._krylov, self._polynomial, self._settings.step
+        if krylov.steps <= first:
+            return
+        polynomial.norm = max(polynomial.norm, krylov.operator_norm(first))
+        # Eigenvalues are costly: ask when the space has doubled, until it is twice the block.
+        known = polynomial.sampled
+        grown = known < 2 * step and krylov.steps >= min(2 * known, self._settings.restart) > known
+        if self._settings.basis == "newton" and step > 2 and (cut or grown or not known):
+            polynomial.sampled = max(known, krylov.steps)
+            if krylov.steps >= known or cut:
+                polynomial.set_shifts(krylov.ritz_values(min(krylov.steps, 4 * step)), step)
+
+    @np.errstate(all="ignore")
+    def _norms(self, first: int, wait: bool) -> list[float]:
+        """Return the cycle's residual norms, as far as they are known exactly.
+
+        The newest block has only sketched norms. If they come near the tolerance, wait for the
+        exact ones rather than generate another block.
+        """
+        norms = self._exact_norms(wait)
+        known, steps = len(norms) - 1, self._krylov.steps
+        forecast = norms
+        if known < steps:
+            sketched = least_squares.residual_norms(self._krylov.matrices(steps)[0])
+            drop = np.nan_to_num(sketched[known + 1 :] / sketched[known])
+            forecast = np.concatenate((norms, norms[-1] * drop))
+            if forecast[-1] * drop[-1] ** 0.5 <= 1.05 * self._progress.tolerance:
+                forecast = norms = self._exact_norms(True)
+        self._forecast = float(forecast[-1])
+        self._pace.observe_norms(forecast[first:])
+        return list(norms.tolist())
+
+    def _exact_norms(self, wait: bool) -> Array:
+        R2 = self._krylov.metric(wait)
+        if len(R2) < 2:
+            return np.array([self.beta])
+        self._R2 = R2
+        norms = least_squares.residual_norms(self._krylov.matrices(len(R2) - 1)[0], R2)
+        return np.nan_to_num(norms * (self.beta / norms[0]))
+
+    def _after_invariant_space(self, norms: list[float]) -> int:
+        if norms[-1] == 0 and not self._progress.tests_norms:
+            return int(Reason.CONVERGED_HAPPY_BREAKDOWN)
+        # No progress means that Op is singular on the space: a restart would only repeat it.
+        return int(Reason.DIVERGED_BREAKDOWN) if norms[-1] >= norms[-2] > 0 else 0

@@ -1,0 +1,43 @@
+"""Test problems: finite differences on the unit square or cube, with Dirichlet boundaries."""
+
+import numpy as np
+from petsc4py import PETSc
+
+# The cell Péclet number along each axis.
+PROBLEMS = {
+    "laplace2d": (0.0, 0.0),
+    "laplace3d": (0.0, 0.0, 0.0),
+    "convdiff2d": (0.2, 0.1),
+    "convdiff3d": (0.2, 0.1, 0.05),
+}
+
+
+def problem(name: str, points: int, comm: PETSc.Comm | None = None) -> PETSc.Mat:
+    """Return the AIJ matrix of −Δu + w·∇u, times h², with `points` unknowns along each axis.
+
+    Convection is differenced centrally. Each rank builds its own rows, and the Mat takes its type
+    from the options database.
+    """
+    peclet = PROBLEMS[name]
+    total = points ** len(peclet)
+    if total * (2 * len(peclet) + 1) > np.iinfo(PETSc.IntType).max * (comm or PETSc.COMM_WORLD).size:
+        raise ValueError(f"{name}:{points} is too large for this PETSc's indices")
+    mat = PETSc.Mat().create(comm)
+    mat.setSizes((total, total))
+    mat.setType("aij")
+    mat.setFromOptions()
+    mat.setPreallocationNNZ((2 * len(peclet) + 1, 2 * len(peclet)))
+    first, last = mat.getOwnershipRange()
+    strides = points ** np.arange(len(peclet))
+    offsets = np.concatenate((-strides[::-1], [0], strides))
+    half = np.array(peclet) / 2
+    stencil = np.concatenate((-1 - half[::-1], [2 * len(peclet)], -1 + half))
+    for start in range(first, last, 2**15):  # in pieces, to keep the peak of memory low
+        rows = np.arange(start, min(start + 2**15, last))[:, None]
+        position = rows // strides % points
+        inside = np.hstack((position[:, ::-1] > 0, rows >= 0, position < points - 1))
+        columns = np.where(inside, rows + offsets, -1)  # PETSc skips a negative index
+        values = np.broadcast_to(stencil, columns.shape)
+        mat.setValuesRCV(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType), values)
+    mat.assemble()
+    return mat

@@ -1,0 +1,154 @@
+"""Grow a Krylov basis block by block, whatever goes wrong in the orthogonalization."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from petsc4py import PETSc
+
+from . import least_squares
+from .basis import RankLoss
+from .ortho import Orthogonalization
+from .ortho.repair import repair
+from .polynomial import Polynomial, Step
+from .small import Array
+from .statistics import Statistics
+from .system import System
+from .workspace import Workspace
+
+POWERS = PETSc.Log.Event("SStepPowers")
+ORTHO = PETSc.Log.Event("SStepOrtho")
+
+
+class KrylovSpace:
+    """The basis of one cycle, with the matrices K and Z that `least_squares` describes.
+
+    It starts from the residual in the spare column, whose norm is `beta`.
+
+    Attributes
+    ----------
+    failed : bool
+        A factorization has failed. The basis is sound all the same, if shorter.
+    invariant : bool
+        The last product lay in the span of the basis, so it cannot grow.
+    not_finite : bool
+        The last product had an Inf or a NaN, and was dropped.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        space: Workspace,
+        scheme: Orthogonalization,
+        statistics: Statistics,
+        beta: float,
+    ) -> None:
+        self.failed = self.invariant = self.not_finite = False
+        self._system, self._block, self._basis = system, space.block, space.basis
+        self._scheme, self._statistics = scheme, statistics
+        self._seen = 0  # columns that the scheme has had
+        self._block.scale(space.spare, 1 / beta, 0)
+        self._basis.size, self._basis.finished = 1, 0
+        self._basis.coordinates[:, :, 0] = 0
+        self._basis.coordinates[0, 0, 0] = 1
+
+    @property
+    def steps(self) -> int:
+        """The number of products that the basis holds."""
+        return max(self._basis.size - 1, 0)
+
+    def matrices(self, steps: int) -> tuple[Array, Array]:
+        """Return views of K and Z for the first steps."""
+        K, Z = self._basis.coordinates
+        return K[: steps + 1, : steps + 1], Z[:steps, 1 : steps + 1]
+
+    def extend(self, polynomial: Polynomial, width: int) -> None:
+        """Generate a block and give it to the scheme. Fewer than `width` steps may remain."""
+        start = self._basis.size
+        with POWERS:
+            self._generate(polynomial, width)
+        V = slice(start if self._seen else 0, start + width)
+        with self._orthogonalizing():
+            while True:
+                try:
+                    self._scheme.extend(self._basis, V)
+                    break
+                except RankLoss as loss:
+                    if not start < loss.column < V.stop:
+                        raise
+                    self.failed, self._basis.size = True, loss.column
+                    V = slice(V.start, loss.column)
+                except np.linalg.LinAlgError:
+                    raise RankLoss(start) from None
+        self._seen = self._basis.size
+
+    def cut(self, steps: int) -> None:
+        """Keep only the first steps."""
+        if steps < self.steps:
+            self._basis.size = steps + 1
+            self._basis.finished = min(self._basis.finished, steps + 1)
+            self.invariant = self.not_finite = False
+
+    def finish_big_panel(self) -> None:
+        """Run the scheme's second stage."""
+        with self._orthogonalizing():
+            self._scheme.finish(self._basis)
+
+    def metric(self, wait: bool) -> Array:
+        """Return R₂ for the leading columns; with `wait`, for all that remain."""
+        if self._basis.finished < self._basis.size:
+            with self._orthogonalizing():
+                return self._scheme.metric(self._basis, wait)
+        return np.eye(self._basis.size, dtype=PETSc.ScalarType)
+
+    def operator_norm(self, first: int) -> float:
+        """Estimate ‖Op‖ from the steps from `first` on."""
+        K, Z = self.matrices(self.steps)
+        sizes = abs(K[:, first + 1 :]).max(axis=0) / abs(Z[:, first:]).max(axis=0)
+        return float(sizes[np.isfinite(sizes)].max(initial=0))
+
+    def ritz_values(self, steps: int) -> Array:
+        """Return rough Ritz values from the first steps."""
+        return least_squares.ritz_values(*self.matrices(steps))
+
+    def _generate(self, polynomial: Polynomial, width: int) -> None:
+        start = self._basis.size
+        self._basis.size += width
+        self._basis.coordinates[:, :, start : start + width] = 0
+        K, Z = self._basis.coordinates
+        recurrence = polynomial.steps(width)
+        for j in range(start, start + width):
+            self._system.apply(j - 1)
+            if j == 1 and width > 1 and not polynomial.norm:
+                polynomial.norm = self._measure(j)
+                recurrence = polynomial.steps(width)
+            a, b, c = step = recurrence[j - start]
+            # Op·z[j − 1] = (z[j] − b·z[j − 1] − c·z[j − 2])/a
+            K[j, j], Z[j - 1, j] = 1 / a, 1
+            if b or c:
+                self._block.recur(j, a, b, c)
+                K[j - 1, j], K[j - 2, j] = -b / a, -c / a
+            elif step != Step():
+                self._block.scale(j, a, j)
+
+    def _measure(self, column: int) -> float:
+        norm = self._basis.norm(column)
+        return norm if np.isfinite(norm) else 0.0
+
+    @contextmanager
+    def _orthogonalizing(self) -> Iterator[None]:
+        """Log the enclosed call of the scheme, and repair the basis if it fails."""
+        basis = self._basis
+        with ORTHO, np.errstate(all="ignore"):
+            try:
+                yield
+            except np.linalg.LinAlgError as error:
+                column = error.column if isinstance(error, RankLoss) else basis.size - 1
+                self.failed = True
+                self._statistics.repairs += 1
+                try:
+                    # The first column is a normalized residual: it cannot be the cause.
+                    column = min(max(column, basis.finished, 1), basis.size - 1)
+                    self.invariant = not repair(basis, column)
+                except RankLoss:
+                    self.not_finite = True

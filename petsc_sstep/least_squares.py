@@ -1,0 +1,84 @@
+"""The small problem of a cycle.
+
+After k steps, the basis Q̄ has k + 1 columns and Gram matrix R₂ᴴR₂. The vectors to which Op was
+applied are Q̄Z, and [r/β, Op·Q̄Z] = Q̄K with K upper triangular; so K = [e, B] with B Hessenberg.
+GMRES minimizes ‖R₂(βe − By)‖ and adds Q̄Zy to the solution. The ill-conditioned Z is never inverted
+on that path.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from . import small
+from .small import Array
+
+
+class Solution(NamedTuple):
+    """A minimizer y for β = 1, and what it says about rounding errors."""
+
+    y: Array
+    coordinates: Array  # Zy
+    weight: float  # the size of the terms that are summed to form the correction
+    length: float  # the size of their sum
+
+
+def residual_norms(K: Array, R2: Array | None = None) -> Array:
+    """Return the least residual norm after 0, 1, … k steps, for β = 1 and by default R₂ = I.
+
+    The residual is the part of e along the left null vector u of R₂B, so with Kᴴu = e₁ its norm
+    after j steps is 1/‖(R₂⁻ᴴu)[:j + 1]‖.
+    """
+    invariant = K[-1, -1] == 0
+    if invariant:
+        K = K.copy()
+        K[-1, -1] = 1
+    u = small.solve(K, np.eye(1, len(K), dtype=K.dtype)[0], adjoint=True)
+    solved = invariant and u[-1] != 0
+    if R2 is not None:
+        u = small.solve(R2, u, adjoint=True)
+    norms = 1 / np.hypot.accumulate(abs(u).astype(float))
+    if invariant:  # the residual vanishes, unless Op is singular on the invariant space
+        norms[-1] = 0 if solved else norms[-2]
+    return norms
+
+
+def minimize(K: Array, Z: Array, R2: Array, noise: float = 0.0) -> Solution:
+    """Solve the least-squares problem over all steps that give a finite y.
+
+    With `noise`, the error in Op per unit of input, use only as many steps as make the residual
+    and the error of its estimate smallest together.
+    """
+    M = R2 @ K
+    R = small.triangularize(np.concatenate((M[:, 1:], M[:, :1]), axis=1))
+    g, sizes = R[:, -1], small.column_norms(Z)
+    k = small.leading(R.diagonal()[:-1] != 0)
+    y = small.solve(R[:k, :k], g[:k])
+    if k and (noise or not np.isfinite(y).all()):
+        # Column j of Y is the minimizer over j + 1 steps.
+        Y = small.solve(R[:k, :k], np.triu(np.repeat(g[:k, None], k, axis=1)))
+        residuals = np.hypot.accumulate(abs(g[::-1]))[::-1][: k + 1]
+        errors = np.append(0, noise * small.column_norms(sizes[:k, None] * Y))
+        k = int(np.nan_to_num(residuals + errors, nan=np.inf).argmin())
+        y = Y[:k, k - 1]
+    coordinates = Z[:k, :k] @ y
+    weight, length = (float(np.hypot.reduce(abs(v), initial=0)) for v in (sizes[:k] * y, coordinates))
+    return Solution(y, coordinates, weight, length)
+
+
+def amplification(Z: Array, first: int) -> Array:
+    """Return, for the steps from `first` on, how much they magnify errors in the products Op·z.
+
+    A basis column is the combination Z⁻¹e of the z, so it inherits their errors in that measure.
+    Plain Arnoldi has 1. This sees the growth from block to block as well as that within one.
+    """
+    return small.column_norms(small.inverse_columns(Z / small.column_norms(Z), first))
+
+
+def ritz_values(K: Array, Z: Array, R2: Array | None = None) -> Array:
+    """Return the eigenvalues of the Hessenberg matrix BZ⁻¹, in the metric R₂ if it is given."""
+    B, k = K[:, 1:], len(Z)
+    if R2 is not None:
+        B, Z = R2 @ B, R2[:k, :k] @ Z
+    H = small.solve(Z, small.adjoint(B[:k]), adjoint=True)
+    return np.linalg.eigvals(H).conj() if np.isfinite(H).all() else np.empty(0)

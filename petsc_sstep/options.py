@@ -1,0 +1,253 @@
+"""The table of options, and the checked settings that are made from it."""
+
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+from petsc4py import PETSc
+
+from .basis import missing_kernels, physical_memory
+from .ortho import SCHEMES, Orthogonalization
+from .sketch import SKETCHES, Sketch
+
+RESTART = 30
+STEP = 15
+PAPER_STEP = 5
+
+
+@dataclass(frozen=True)
+class Option:
+    """One option: its name in the database, and how to read its value."""
+
+    name: str
+    values: str
+    default: str
+    meaning: str
+    convert: Callable[[Any], Any]
+
+    def parse(self, value: Any, prefix: str = "") -> Any:
+        """Convert a keyword's value or an option's text."""
+        try:
+            return self.convert(value)
+        except (ValueError, TypeError, ImportError, AttributeError) as error:
+            cause = f" ({error})" if str(error) else ""
+            raise ValueError(
+                f"-{prefix}{self.name} must be {self.values}, not {value!r}{cause}"
+            ) from None
+
+
+def _integer(name: str, least: int, default: str, meaning: str) -> Option:
+    def convert(value: Any) -> int:
+        if isinstance(value, bool) or (isinstance(value, str) and not value.lstrip("+").isdigit()):
+            raise ValueError
+        number = int(value) if isinstance(value, str) else operator.index(value)
+        if number < least:
+            raise ValueError
+        return number
+
+    return Option(name, f"an integer >= {least}", default, meaning, convert)
+
+
+def _positive(value: Any) -> float:
+    if not float(value) >= 0:
+        raise ValueError
+    return float(value)
+
+
+def _flag(name: str, default: str, meaning: str) -> Option:
+    def convert(value: Any) -> bool:
+        word = str(value).lower()
+        if word not in ("", "1", "true", "yes", "on", "0", "false", "no", "off"):
+            raise ValueError
+        return word in ("", "1", "true", "yes", "on")
+
+    return Option(name, "true or false", default, meaning, convert)
+
+
+def _choice(name: str, choices: tuple[str, ...], default: str, meaning: str) -> Option:
+    def convert(value: Any) -> str:
+        if str(value).lower() not in choices:
+            raise ValueError
+        return str(value).lower()
+
+    return Option(name, f"one of {', '.join(choices)}", default, meaning, convert)
+
+
+def _component(
+    name: str, built_in: Mapping[str, Any], protocol: type, default: str, meaning: str
+) -> Option:
+    def convert(value: Any) -> Any:
+        if isinstance(value, str):
+            if value.lower() in built_in:
+                return value.lower()
+            module, dot, attribute = value.rpartition(".")
+            if not dot:
+                raise ValueError
+            value = getattr(import_module(module), attribute)
+        component = value() if isinstance(value, type) else value
+        is_mat = protocol is Sketch and isinstance(component, PETSc.Mat)
+        if not is_mat and not isinstance(component, protocol):
+            raise TypeError(f"it does not implement petsc_sstep.{protocol.__name__}")
+        return component
+
+    return Option(name, f"one of {', '.join(built_in)}, or module.Class", default, meaning, convert)
+
+
+OPTIONS = {
+    "restart": _integer("ksp_gmres_restart", 1, f"{RESTART}", "iterations in a cycle, m"),
+    "breakdown_tolerance": Option(
+        "ksp_gmres_breakdown_tolerance",
+        "a number >= 0",
+        "0.1",
+        "allowed error of the residual estimate at a restart, relative to the cycle's first norm",
+        _positive,
+    ),
+    "step": _integer(
+        "ksp_sstep_step", 1, f"{STEP}; {PAPER_STEP} if not adaptive", "the widest block, s"
+    ),
+    "big_step": _integer(
+        "ksp_sstep_big_step", 1, "the restart", "columns between second stages, at least s"
+    ),
+    "ortho": _component(
+        "ksp_sstep_ortho", SCHEMES, Orthogonalization, "two_stage_rand", "orthogonalization scheme"
+    ),
+    "sketch": _component("ksp_sstep_sketch", SKETCHES, Sketch, "sparse_sign", "random sketch"),
+    "sketch_size": _integer("ksp_sstep_sketch_size", 1, "the sketch's own", "its dimension, d"),
+    "seed": _integer("ksp_sstep_seed", 0, "0", "its seed"),
+    "basis": _choice(
+        "ksp_sstep_basis",
+        ("monomial", "newton"),
+        "newton; monomial if not adaptive",
+        "polynomials that generate a block",
+    ),
+    "adaptive": _flag(
+        "ksp_sstep_adaptive", "true", "vary the block width, and recover from failed factorizations"
+    ),
+    "flexible": _flag("ksp_sstep_flexible", "false", "let the preconditioner vary, as KSPFGMRES"),
+    "kernels": _choice(
+        "ksp_sstep_kernels", ("auto", "fused", "blas"), "auto", "the C kernels or BLAS, on the host"
+    ),
+    "monitor": _flag("ksp_sstep_monitor", "false", "print a line for each block"),
+}
+
+WITHOUT_EFFECT = (
+    "ksp_gmres_haptol",
+    "ksp_gmres_preallocate",
+    "ksp_gmres_classicalgramschmidt",
+    "ksp_gmres_modifiedgramschmidt",
+    "ksp_gmres_cgs_refinement_type",
+    "ksp_gmres_krylov_monitor",
+)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Every option's value in force. `step` ≤ `big_step` ≤ `restart`."""
+
+    restart: int
+    step: int
+    big_step: int
+    ortho: str | Orthogonalization
+    basis: str
+    adaptive: bool
+    sketch: str | Sketch | PETSc.Mat = "sparse_sign"
+    sketch_size: int | None = None
+    seed: int = 0
+    breakdown_tolerance: float = 0.1
+    flexible: bool = False
+    kernels: str = "auto"
+    monitor: bool = False
+
+    def scheme(self) -> Orthogonalization:
+        """Return the scheme: a new one, unless the user gave an object."""
+        return SCHEMES[self.ortho]() if isinstance(self.ortho, str) else self.ortho
+
+    def embedded(self, scheme: Orthogonalization) -> int:
+        """Return how many vectors the sketch must embed for a scheme; 0 if it has no sketch."""
+        return {None: 0, "panel": self.step + 1, "big_panel": self.big_step + 1}[scheme.embeds]
+
+    def describe(self) -> list[str]:
+        """Return the lines of ``-ksp_view``."""
+        width = f"adaptive step up to {self.step}" if self.adaptive else f"fixed step {self.step}"
+        return [
+            f"{'flexible ' * self.flexible}s-step GMRES: restart={self.restart}, {width}, "
+            f"{self.basis} basis",
+            f"orthogonalization: {label(self.ortho)}, big step {self.big_step}",
+        ]
+
+
+def label(component: Any) -> str:
+    """Name a scheme or a sketch."""
+    kind = type(component)
+    return component if isinstance(component, str) else f"{kind.__module__}.{kind.__qualname__}"
+
+
+def parse_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Convert keyword arguments. None stands for the default."""
+    for key in keywords.keys() - OPTIONS.keys():
+        raise TypeError(f"unknown keyword {key!r}; the keywords are {', '.join(OPTIONS)}")
+    return {key: OPTIONS[key].parse(value) for key, value in keywords.items() if value is not None}
+
+
+def read_database(prefix: str) -> dict[str, Any]:
+    """Convert the options that are in PETSc's database."""
+    database = PETSc.Options(prefix or None)
+    for name in WITHOUT_EFFECT:
+        database.hasName(name)  # keeps it out of -options_left
+    return {
+        key: option.parse(database.getString(option.name, "") or "", prefix)
+        for key, option in OPTIONS.items()
+        if database.hasName(option.name)
+    }
+
+
+def help_text(prefix: str) -> str:
+    """Describe the options as ``-help`` does."""
+    lines = (
+        f"  -{prefix}{option.name} <{option.default}>: {option.meaning} ({option.values})"
+        for option in OPTIONS.values()
+    )
+    return "\n".join(("KSP s-step GMRES options:", *lines))
+
+
+def settle(given: Mapping[str, Any], prefix: str = "") -> Settings:
+    """Fill in the defaults, and check the converted values against each other."""
+
+    def name(key: str) -> str:
+        return f"-{prefix}{OPTIONS[key].name}"
+
+    adaptive = given.get("adaptive", True)
+    defaults = {"ortho": "two_stage_rand", "basis": "newton" if adaptive else "monomial"}
+    values = {"restart": RESTART, "adaptive": adaptive, **defaults, **given}
+    restart = values["restart"]
+    if 16 * restart**2 > physical_memory():
+        raise ValueError(
+            f"{name('restart')} {restart} does not fit in memory: its Hessenberg matrices alone "
+            f"need {16 * restart**2 / 2**30:.3g} GiB; choose a smaller restart"
+        )
+    big_step = min(given.get("big_step", restart), restart)
+    if big_step < min(given.get("step", 1), restart):
+        raise ValueError(
+            f"{name('big_step')} must be at least {name('step')}, which is {given['step']}, "
+            f"not {big_step}"
+        )
+    ortho = values["ortho"]
+    scheme = SCHEMES[ortho]() if isinstance(ortho, str) else ortho
+    step = given.get("step", STEP if adaptive else PAPER_STEP)
+    values["big_step"] = big_step if scheme.exact else restart
+    values["step"] = min(step, values["big_step"], scheme.widest or step)
+    settings = Settings(**values)
+
+    key, size = "sketch_size", settings.sketch_size
+    if isinstance(settings.sketch, PETSc.Mat):
+        key, size = "sketch", settings.sketch.getSize()[1]
+    if size is not None and size < (least := settings.embedded(scheme)):
+        raise ValueError(
+            f"{name(key)}: a sketch of size {size} is too small; it must be at least {least}, the "
+            f"number of vectors to embed, and {2 * least} or more is advised"
+        )
+    if settings.kernels == "fused" and (cause := missing_kernels()):
+        raise ValueError(f"{name('kernels')} must be auto or blas here, not fused: {cause}")
+    return settings

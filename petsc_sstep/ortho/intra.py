@@ -1,0 +1,84 @@
+"""The building blocks: one projection, and the QR factorizations of a single panel."""
+
+import numpy as np
+
+from .. import small
+from ..basis import Basis, RankLoss, width
+from ..small import Array
+
+
+def bcgs(basis: Basis, Q: slice, V: slice) -> None:
+    """Project V against the orthonormal columns Q."""
+    if width(Q):
+        basis.update(V, Q, basis.inner(Q, V))
+
+
+def cholqr(basis: Basis, V: slice) -> None:
+    """CholQR: loses orthogonality as ε·κ(V)², and fails from κ(V) = 1/√ε on."""
+    basis.update(V, R=cholesky(basis.inner(V, V), V))
+
+
+def final_cholqr(basis: Basis, V: slice) -> None:
+    """CholQR of a panel that should be nearly orthonormal already, failing where it is not."""
+    R = cholesky(basis.inner(V, V), V)
+    require_conditioned(R, 0, V.start)
+    basis.update(V, R=R)
+
+
+def cholqr2(basis: Basis, V: slice) -> None:
+    """CholQR twice."""
+    cholqr(basis, V)
+    cholqr(basis, V)
+
+
+def recursive_cholqr(basis: Basis, V: slice) -> None:
+    """CholQR that, where Cholesky fails, projects the remaining columns and starts again."""
+    while width(V):
+        G = basis.inner(V, V)
+        partial = small.cholesky(G)
+        k = len(partial)
+        if k == 0:
+            raise RankLoss(V.start)
+        R = np.eye(len(G), dtype=G.dtype)
+        R[:k, :k] = partial
+        if k < len(G):
+            R[:k, k:] = small.solve(partial, G[:k, k:], adjoint=True)
+        basis.update(V, R=R)
+        V = slice(V.start + k, V.stop)
+
+
+def recursive_cholqr2(basis: Basis, V: slice) -> None:
+    """CholQR2 with the recursive variant for both passes."""
+    recursive_cholqr(basis, V)
+    recursive_cholqr(basis, V)
+
+
+def rand_cholqr(basis: Basis, V: slice) -> None:
+    """RandCholQR: Householder QR of the sketch (RandHH), then CholQR. Good up to κ(V) = 1/ε."""
+    basis.update(V, R=small.householder(basis.sketch(V))[1])
+    final_cholqr(basis, V)
+
+
+def cholesky(G: Array, V: slice) -> Array:
+    """Return the Cholesky factor of the Gram matrix of V."""
+    R = small.cholesky(G)
+    if len(R) < len(G):
+        raise RankLoss(V.start + len(R))
+    return R
+
+
+def distortion(R: Array, start: int) -> Array:
+    """Return max(‖Re‖, ‖R⁻¹e‖) for the unit vectors e from `start` on; 1 if R is orthogonal."""
+    stretch = small.column_norms(R[:, start:])
+    return np.maximum(stretch, small.column_norms(small.inverse_columns(R, start)))
+
+
+def require_conditioned(R: Array, start: int, first_column: int) -> None:
+    """Fail where the columns with Cholesky factor R are far from orthonormal.
+
+    That is how a sketch shows that it missed a direction. The bound leaves norms taken through R
+    half of their digits.
+    """
+    sound = start + small.leading(distortion(R, start) < small.epsilon(R.dtype) ** -0.25)
+    if sound < len(R):
+        raise RankLoss(first_column + sound)

@@ -1,0 +1,53 @@
+"""The protocol of an orthogonalization scheme."""
+
+from abc import abstractmethod
+from typing import Literal, Protocol, runtime_checkable
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..basis import Basis
+from ..small import Array
+
+Embeds = Literal["panel", "big_panel"] | None
+
+
+@runtime_checkable
+class Orthogonalization(Protocol):
+    """Orthogonalizes a growing basis, one panel at a time.
+
+    Subclass it. A one-stage scheme defines only `extend`. Where a factorization fails, raise
+    `RankLoss`, or let NumPy's ``LinAlgError`` through.
+
+    Attributes
+    ----------
+    embeds
+        What the sketch must be large enough to embed; None for a scheme that does not sketch.
+    widest
+        The widest block that the solver may use with this scheme; None for no limit.
+    exact
+        False if `metric` is only right to within the sketch's distortion.
+    """
+
+    embeds: Embeds = None
+    widest: int | None = None
+    exact: bool = True
+
+    @abstractmethod
+    def extend(self, basis: Basis, V: slice) -> None:
+        """Orthogonalize the new columns V against all columns before them, and each other.
+
+        ``V.start == basis.finished`` opens a big panel. The caller may have dropped trailing
+        columns since the last call, so index any state by ``V.start``.
+        """
+
+    def finish(self, basis: Basis) -> None:
+        """Make all columns orthonormal, if `extend` has not. Called every ŝ columns."""
+        basis.finished = basis.size
+
+    def metric(self, basis: Basis, wait: bool) -> Array:
+        """Return the Cholesky factor of the Gram matrix of the leading columns.
+
+        With `wait` it must cover all columns; otherwise, those known without communication.
+        """
+        return np.eye(basis.size, dtype=PETSc.ScalarType)

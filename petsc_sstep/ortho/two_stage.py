@@ -1,0 +1,126 @@
+"""Two-stage schemes: panels are only kept well conditioned, and big panels made orthonormal."""
+
+from abc import abstractmethod
+
+import numpy as np
+from petsc4py import PETSc
+
+from .. import small
+from ..basis import Basis, RankLoss, Sum, width
+from ..small import Array, adjoint
+from .intra import bcgs, cholesky, distortion, final_cholqr, require_conditioned
+from .protocol import Embeds, Orthogonalization
+
+_ONE_PASS = 8.0  # up to this distortion, a single CholQR is orthogonal to working precision
+
+
+class TwoStage(Orthogonalization):
+    """The framework; a subclass supplies the preprocessing.
+
+    The second stage's Gram matrix is formed panel by panel, while the update has the basis in
+    cache, and is summed along with the next panel's reduction. So its Cholesky factor R₂ is known
+    one panel late, at the cost of no extra pass and no extra message.
+    """
+
+    _R2: Array
+    _gram: Sum | None
+
+    @abstractmethod
+    def preprocess(self, basis: Basis, Q: slice, V: slice) -> tuple[Array, Array]:
+        """Return C and R that make [Q, (V − QC)R⁻¹] well conditioned. One reduction."""
+
+    def extend(self, basis: Basis, V: slice) -> None:
+        Q = slice(basis.finished, V.start)
+        if not width(Q):
+            self._R2, self._gram = np.empty((0, 0), PETSc.ScalarType), None
+        bcgs(basis, slice(0, basis.finished), V)
+        try:
+            C, R = self.preprocess(basis, Q, V)
+        finally:  # a failure in the panel before comes first, as it may have caused this one
+            self._extend_factor(Q)
+        self._gram = basis.update(V, Q, C, R, inner=slice(Q.start, V.stop))
+
+    def finish(self, basis: Basis) -> None:
+        before, panel = slice(0, basis.finished), slice(basis.finished, basis.size)
+        if width(panel):
+            self._extend_factor(panel)
+            basis.update(panel, R=self._R2)
+            if width(before) or distortion(self._R2, 0).max() > _ONE_PASS:
+                bcgs(basis, before, panel)
+                final_cholqr(basis, panel)
+        basis.finished = basis.size
+
+    def metric(self, basis: Basis, wait: bool) -> Array:
+        if basis.finished:
+            if wait:
+                self.finish(basis)
+            return np.eye(basis.finished, dtype=PETSc.ScalarType)
+        if wait:  # in the first big panel R₂ is all that is needed: no tall triangular solve
+            self._extend_factor(slice(0, basis.size))
+        return self._R2
+
+    def _extend_factor(self, panel: slice) -> None:
+        """Extend R₂ to all of the big panel by one step of block Cholesky."""
+        old, new = len(self._R2), width(panel)
+        if self._gram is None or new <= old:
+            return
+        G, self._gram = self._gram.get()[:new, : new - old], None
+        C = small.solve(self._R2, G[:old], adjoint=True)
+        R = small.cholesky(G[old:] - adjoint(C) @ C)
+        rank = old + len(R)
+        R2 = np.zeros((rank, rank), G.dtype, order="F")
+        R2[:old, :old], R2[:old, old:], R2[old:, old:] = self._R2, C[:, : len(R)], R
+        if len(R):
+            require_conditioned(R2, old, panel.start)
+        if rank < new:
+            raise RankLoss(panel.start + rank)
+        self._R2 = R2
+
+
+class TwoStagePIP(TwoStage):
+    """BCGS with the Pythagorean inner product. Fails from κ(big panel) = 1/√ε on."""
+
+    def preprocess(self, basis: Basis, Q: slice, V: slice) -> tuple[Array, Array]:
+        products = basis.inner(slice(Q.start, V.stop), V)
+        C, G = products[: width(Q)], products[width(Q) :]
+        return C, cholesky(G - adjoint(C) @ C, V)
+
+
+class RandBCGS2:
+    """BCGS2 with Householder QR, on the sketches of a big panel instead of its columns."""
+
+    _sketches: Array
+
+    def preprocess(self, basis: Basis, Q: slice, V: slice) -> tuple[Array, Array]:
+        v = basis.sketch(V)
+        if not width(Q):
+            self._sketches, R = small.householder(v)
+            return np.empty((0, width(V)), v.dtype), R
+        q = self._sketches[:, : width(Q)]
+        C1 = adjoint(q) @ v
+        v, R1 = small.householder(v - q @ C1)
+        C2 = adjoint(q) @ v
+        v, R2 = small.householder(v - q @ C2)
+        self._sketches = np.concatenate((q.T, v.T)).T
+        return C1 + C2 @ R1, R2 @ R1
+
+
+class TwoStageRand(RandBCGS2, TwoStage):
+    """The default. It takes C and R from the sketch, so it reads the basis once per panel."""
+
+    embeds: Embeds = "big_panel"
+
+
+class Sketched(RandBCGS2, Orthogonalization):
+    """RandBCGS2 with no second stage: the basis is orthonormal in the sketched inner product."""
+
+    embeds: Embeds = "big_panel"
+    exact = False
+
+    def extend(self, basis: Basis, V: slice) -> None:
+        Q = slice(basis.finished, V.start)
+        bcgs(basis, slice(0, basis.finished), V)
+        basis.update(V, Q, *self.preprocess(basis, Q, V))
+
+    def finish(self, basis: Basis) -> None:
+        pass

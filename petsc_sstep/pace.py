@@ -1,0 +1,61 @@
+"""How wide the next block should be."""
+
+import math
+
+from . import small
+from .small import Array
+
+_SHORT_SOLVE = 16  # iterations
+
+
+class Pace:
+    """Adapts the block width to the conditioning of the blocks and to the rate of convergence.
+
+    Attributes
+    ----------
+    limit : float
+        The error amplification at which a block is cut.
+    """
+
+    def __init__(self, step: int, limit: float) -> None:
+        self.limit = limit
+        self._step = step
+        self._width = 1
+        self._rate = 1.0  # the latest factor by which the residual fell in one iteration
+        self._patience = 0  # blocks to wait before growing, after the last cut
+        self._waited = 0
+
+    def next_width(self, room: int, iterations: int, reduction: float) -> int:
+        """Choose a width, given the room left and the factor by which the residual must fall."""
+        width = self._width if self.limit > 1 else 1
+        if self._rate < 1 and reduction > 0:
+            remaining = math.log(reduction) / math.log(self._rate) if self._rate else 0
+            # Going half of the way wastes no products if convergence speeds up. A short solve has
+            # a costly operator and little to orthogonalize; single steps spare it the final check.
+            width = 1 if iterations + remaining < _SHORT_SOLVE else min(width, int(remaining / 2))
+        blocks = -(-room // max(width, 1))
+        return -(-room // blocks)
+
+    def observe_norms(self, norms: Array) -> None:
+        """Note the residual norms from just before the latest block to its end."""
+        if len(norms) > 1 and norms[0] > 0:
+            recent = norms[-3:]
+            self._rate = min(
+                (span[-1] / span[0]) ** (1 / (len(span) - 1)) if span[0] else 0.0
+                for span in (norms, recent)
+            )
+
+    def observe_block(self, width: int, amplification: Array) -> None:
+        """Note the amplification of the steps that were kept from a block of this width."""
+        target = self.limit ** (2 / 3)  # aim well under the limit, so that cuts are rare
+        kept, within = len(amplification), small.leading(amplification <= target)
+        self._waited += 1
+        if kept < width:
+            self._patience, self._waited = 2 * self._patience + 1, 0
+        if within < width:
+            self._width = max(within, 1)
+        elif self._waited > self._patience:
+            last = float(amplification[-1])
+            growth = max(last ** (1 / (width - 1)) if width > 1 else 1, 1.5)
+            more = int(math.log(target / last) / math.log(growth)) if width > 1 else 1
+            self._width = min(max(self._width, width + min(more, width)), self._step)

@@ -1,0 +1,93 @@
+"""The recurrences that generate a block: monomial, or Newton with Leja-ordered shifts."""
+
+import math
+from itertools import cycle
+from typing import NamedTuple
+
+import numpy as np
+
+from .small import Array
+
+
+class Step(NamedTuple):
+    """z[j + 1] = a·Op·z[j] + b·z[j] + c·z[j − 1]."""
+
+    a: float = 1.0
+    b: complex = 0.0
+    c: complex = 0.0
+
+
+class Polynomial:
+    """Monomial until it is given shifts.
+
+    Shifts are applied two at a time: a plain product, then one that completes the factor
+    (Op − θ₁)(Op − θ₂). That keeps a conjugate pair in real arithmetic, and halves the passes over
+    memory for real shifts too.
+
+    Attributes
+    ----------
+    norm : float
+        An estimate of ‖Op‖, by which the powers are scaled; 0 until one is known.
+    sampled : int
+        The largest number of Ritz values from which shifts were chosen.
+    """
+
+    def __init__(self, dtype: np.dtype) -> None:
+        self.norm = 0.0
+        self.sampled = 0
+        self._real = dtype.kind != "c"
+        self._drift = math.log(np.finfo(dtype).max) / 8
+        self._pairs: list[tuple[complex, complex]] = []
+
+    def set_shifts(self, ritz_values: Array, count: int) -> None:
+        """Take about `count` shifts from the Ritz values."""
+        self._pairs = leja_pairs(ritz_values, count, self._real)
+
+    def steps(self, width: int) -> list[Step]:
+        """Return the recurrence for a block that starts from a column of norm about 1."""
+        growth = math.log(self.norm) if self.norm else 0.0
+        level = 0.0  # the logarithm of the expected norm of the newest column
+        pairs = cycle(self._pairs)
+        steps: list[Step] = []
+        for j in range(width):
+            level += growth
+            # The last column is only projected, which removes what a shift would.
+            shifted = bool(self._pairs) and j % 2 == 1 and j < width - 1
+            a = 1.0
+            if shifted or abs(level) > self._drift:  # scaling alone costs a pass: put it off
+                a, level = math.exp(-level), 0.0
+            if shifted:
+                first, second = next(pairs)
+                b, c = -a * (first + second), (a * first) * (steps[-1].a * second)
+                steps.append(Step(a, b.real, c.real) if self._real else Step(a, b, c))
+            else:
+                steps.append(Step(a))
+        return steps
+
+
+def leja_pairs(values: Array, count: int, real: bool) -> list[tuple[complex, complex]]:
+    """Pair up `count` of the values in Leja order, each as far as can be from those before it.
+
+    If `real`, a value off the axis is paired with its conjugate, and a real one with the next.
+    """
+    left = values[values.imag >= 0] if real else values
+    score = abs(left)
+    distances = np.zeros(len(left))
+    pairs: list[tuple[complex, complex]] = []
+    single: complex | None = None
+    with np.errstate(divide="ignore"):
+        while 2 * len(pairs) < count and score.max(initial=-np.inf) > -np.inf:
+            shift = complex(left[score.argmax()])
+            distances += np.log(abs(left - shift))
+            if real and shift.imag:
+                distances += np.log(abs(left - shift.conjugate()))
+                pairs.append((shift, shift.conjugate()))
+            elif single is None:
+                single = shift
+            else:
+                pairs.append((single, shift))
+                single = None
+            score = distances
+    if single is not None and not pairs:
+        pairs.append((single, single))
+    return pairs

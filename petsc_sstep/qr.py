@@ -1,0 +1,117 @@
+"""QR factorization of a tall dense Mat, by the solver's own orthogonalization schemes."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from . import options
+from .basis import RankLoss
+from .small import Array
+from .threads import one_thread_per_rank
+from .workspace import Workspace
+
+_DRAWS = 12  # a CountSketch misses sparse columns one time in four
+
+
+def block_qr(
+    V: PETSc.Mat,
+    *,
+    ortho: Any,
+    step: int,
+    big_step: int | None = None,
+    sketch: Any = None,
+    seed: int = 0,
+) -> tuple[PETSc.Mat, Array]:
+    """Factor V = QR, a panel of `step` columns at a time. Collective.
+
+    Parameters
+    ----------
+    V
+        A dense Mat with no more columns than rows. It is not changed.
+    ortho, step, big_step, sketch, seed
+        As for `SStepGMRES`. `big_step` defaults to all columns.
+
+    Returns
+    -------
+    Q : PETSc.Mat
+        A new dense Mat like V, with QᴴQ = I; for ``sketched``, with (ΘᴴQ)ᴴ(ΘᴴQ) = I.
+    R : numpy.ndarray
+        Upper triangular, with a positive diagonal, and equal on all ranks.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        On all ranks, naming the block, if V is too ill conditioned for the scheme or not finite.
+    """
+    if not isinstance(V, PETSc.Mat) or "dense" not in (V.getType() or ""):
+        raise TypeError("block_qr needs a dense PETSc Mat")
+    rows, columns = V.getSize()
+    if not 0 < columns <= rows:
+        raise ValueError(f"block_qr needs 1 to {rows} columns, no more than rows; V has {columns}")
+    keywords = {"ortho": ortho, "step": step, "big_step": big_step, "sketch": sketch, "seed": seed}
+    settings = options.settle(options.parse_keywords({**keywords, "restart": columns}))
+    template = V.createVecLeft()
+    space = Workspace(template, settings)
+    template.destroy()
+    try:
+        with one_thread_per_rank(), np.errstate(all="ignore"):
+            _factor(V, space)
+        Q = V.duplicate()
+        for j in range(columns):
+            space.block.read(j).copy(Q.getDenseColumnVec(j, "w"))
+            Q.restoreDenseColumnVec(j, "w")
+            space.block.release()
+        Q.assemble()
+        return Q, space.basis.coordinates[0, :columns, :columns].copy()
+    finally:
+        space.destroy()
+
+
+def _factor(V: PETSc.Mat, space: Workspace) -> None:
+    """Factor one big panel after another, drawing a new sketch whenever one fails."""
+    basis, scheme, settings = space.basis, space.scheme, space.settings
+    columns = V.getSize()[1]
+    # A one-stage scheme finishes every panel, so a failure costs only that one.
+    stride = settings.step if scheme.embeds == "panel" else settings.big_step
+    redraws = scheme.embeds is not None and not isinstance(settings.sketch, PETSc.Mat)
+    draw = 0
+    for first in range(0, columns, stride):
+        last = min(first + stride, columns)
+        for attempts_left in reversed(range(_DRAWS if redraws else 1)):
+            basis.finished = first
+            try:
+                for start in range(first, last, settings.step):
+                    panel = slice(start, min(start + settings.step, last))
+                    _load(V, space, panel)
+                    scheme.extend(basis, panel)
+                scheme.finish(basis)
+                break
+            except np.linalg.LinAlgError as error:
+                if not attempts_left:
+                    column = error.column if isinstance(error, RankLoss) else start
+                    raise _failure(column, settings) from None
+                draw += 1
+                space.draw_sketch(draw)
+
+
+def _load(V: PETSc.Mat, space: Workspace, panel: slice) -> None:
+    space.basis.size = panel.stop
+    space.basis.coordinates[0, :, panel] = 0
+    for j in range(panel.start, panel.stop):
+        V.getDenseColumnVec(j, "r").copy(space.block.write(j))
+        V.restoreDenseColumnVec(j, "r")
+        space.block.release()
+        space.basis.coordinates[0, j, j] = 1
+
+
+def _failure(column: int, settings: options.Settings) -> np.linalg.LinAlgError:
+    step, big_step = settings.step, settings.big_step
+    if settings.scheme().embeds == "panel":
+        big_step = step
+    big_panel, offset = divmod(column, big_step)
+    block = big_panel * -(-big_step // step) + offset // step
+    return np.linalg.LinAlgError(
+        f"{options.label(settings.ortho)} failed in block {block} at column {column} (both counted "
+        "from 0): the columns are too close to dependent for this scheme, or not finite"
+    )

@@ -1,0 +1,178 @@
+"""The outer loop of a solve: restart, and check what each cycle claims."""
+
+import math
+from functools import partial
+
+import numpy as np
+from petsc4py import PETSc
+
+from . import least_squares, small
+from .cycle import Cycle
+from .krylov import KrylovSpace
+from .least_squares import Solution
+from .ortho import SCHEMES
+from .pace import Pace
+from .polynomial import Polynomial
+from .progress import Progress, Reason
+from .statistics import Statistics
+from .system import System
+from .workspace import Workspace
+
+_FLEXIBLE_LIMIT = 30.0
+
+
+class Solve:
+    """One call of ``KSPSolve``."""
+
+    def __init__(
+        self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, space: Workspace, transpose: bool
+    ) -> None:
+        settings, dtype = space.settings, np.dtype(PETSc.ScalarType)
+        self.statistics = Statistics()
+        self._ksp, self._b, self._x, self._space = ksp, b, x, space
+        self._scheme = space.scheme
+        self._system = System(ksp, b, space, transpose)
+        self._progress = Progress(ksp)
+        self._polynomial = Polynomial(dtype)
+        self._epsilon = small.epsilon(dtype)
+        # A block may use up to 45% of the digits that the operator has.
+        limit = self._epsilon ** (-0.225 if self._system.differenced else -0.45)
+        self._pace = Pace(settings.step, _FLEXIBLE_LIMIT if settings.flexible else limit)
+        self._cycle: Cycle | None = None
+        self._longest = 0
+
+    def run(self) -> None:
+        """Solve, leaving the result in x and the reason in the KSP."""
+        reducer = self._space.reducer
+        reductions = reducer.count
+        try:
+            reason = self._iterate()
+            finite = reason != Reason.DIVERGED_NANORINF
+            if not finite and reducer.any(self._system.pc_failed()):
+                reason = Reason.DIVERGED_PCSETUP_FAILED
+            self._progress.end(reason, finite)
+        finally:
+            self.statistics.reductions = reducer.count - reductions
+            self.statistics.operator_applications = self._system.products
+
+    def build_solution(self, result: PETSc.Vec) -> None:
+        """Form the solution at the last reported iteration."""
+        if self._cycle is None:
+            self._x.copy(result)
+        else:
+            self._correct(self._cycle, self._cycle.solution(), result)
+
+    def _iterate(self) -> int:
+        space, zero_guess = self._space, not self._ksp.getInitialGuessNonzero()
+        self._system.residual(None if zero_guess else self._x)
+        # A failed set-up may be known to one rank only: the first norm tells the others.
+        beta = space.basis.norm(space.spare, plus=math.inf if self._system.pc_failed() else 0)
+        if zero_guess and not math.isfinite(beta):
+            self._x.zeroEntries()  # PETSc may have filled it with Inf
+        draw = 0
+        while math.isfinite(beta):
+            if reason := self._progress.begin_cycle(beta):
+                return reason
+            # Minimizing in one sketch cycle after cycle drives the residual into its null space.
+            space.draw_sketch(draw)
+            draw += not self._scheme.exact
+            self.statistics.cycles += 1
+            krylov = KrylovSpace(self._system, space, self._scheme, self.statistics, beta)
+            self._cycle = cycle = Cycle(
+                *(krylov, beta, space.settings, self._polynomial, self._pace),
+                *(self._progress, self.statistics, self._ksp.getComm()),
+            )
+            reason = cycle.run(space.steps)
+            self._cycle = None
+            self._remember_spectrum(cycle)
+            reason, beta = self._conclude(cycle, reason)
+            if reason:
+                return reason
+        return int(Reason.DIVERGED_NANORINF)
+
+    def _conclude(self, cycle: Cycle, reason: int) -> tuple[int, float]:
+        """Update x. Return the reason to stop, or 0 and the norm of the residual to restart from.
+
+        The estimate of the residual is wrong by the error of a product, times the weight of the
+        correction. Where that is no worse than in KSPGMRES and cannot matter, it is believed;
+        otherwise the residual is recomputed.
+        """
+        space, solution = self._space, cycle.solution()
+        if not len(solution.y) and reason:
+            return reason, cycle.beta
+        tolerance = self._progress.tolerance
+        claimed = reason > 0 and reason != Reason.CONVERGED_ITS and self._progress.tests_norms
+        plain = self._scheme.exact and (cycle.widest == 1 or solution.weight <= 2 * solution.length)
+        noise = 10 * self._epsilon * self._polynomial.norm
+        error = noise * solution.weight * cycle.beta
+        if claimed:
+            believed = plain and error <= max(tolerance, cycle.estimate)
+        else:
+            believed = reason not in (0, Reason.DIVERGED_NANORINF) and error <= 0.1 * cycle.beta
+
+        self._correct(cycle, solution, space.trial)
+        if believed:
+            if self._system.unwinds and not self._is_finite(space.trial):
+                return int(Reason.DIVERGED_NANORINF), math.inf
+            space.trial.copy(self._x)
+            return reason, cycle.estimate
+
+        norm = self._residual_norm(space.trial)
+        if not math.isfinite(norm):
+            if self._is_finite(space.trial) and error <= 0.1 * cycle.beta:
+                space.trial.copy(self._x)
+            return int(Reason.DIVERGED_NANORINF), norm
+        confirmed = claimed and norm <= max(tolerance, 1.01 * cycle.estimate)
+        gap = abs(norm - cycle.estimate)
+        astray = not confirmed and gap > space.settings.breakdown_tolerance * cycle.beta
+        if astray and norm > cycle.beta:
+            norm = self._retreat(cycle, noise)
+        else:
+            space.trial.copy(self._x)
+        if confirmed or (reason and not claimed):
+            return reason, norm
+        return self._adapt(cycle, norm, plain, astray, missed=claimed), norm
+
+    def _adapt(self, cycle: Cycle, norm: float, plain: bool, astray: bool, missed: bool) -> int:
+        """Make the next cycle safer if this one was inaccurate; or give the reason to give up."""
+        adaptive = self._space.settings.adaptive
+        if not self._scheme.exact:
+            if adaptive and norm > 0.9 * cycle.beta:  # the distortion has eaten the progress
+                self._scheme = SCHEMES["two_stage_rand"]()
+        elif astray and (plain or not adaptive):
+            return int(Reason.DIVERGED_BREAKDOWN)
+        elif astray or missed:
+            self._pace.limit = 1
+        elif abs(norm - cycle.estimate) > 0.01 * norm and not plain:
+            self._pace.limit = max(self._pace.limit / 1000, 1)
+        return 0
+
+    def _retreat(self, cycle: Cycle, noise: float) -> float:
+        """After a correction that made things worse, take a cautious one, or none at all."""
+        self._correct(cycle, cycle.solution(noise), self._space.trial)
+        norm = self._residual_norm(self._space.trial)
+        if not norm <= cycle.beta:
+            return self._residual_norm(self._x)
+        self._space.trial.copy(self._x)
+        return norm
+
+    def _correct(self, cycle: Cycle, solution: Solution, result: PETSc.Vec) -> None:
+        if len(solution.y):
+            y = solution.y if self._space.settings.flexible else solution.coordinates
+            self._system.correct(self._x, cycle.beta * y, result)
+        else:
+            self._x.copy(result)
+
+    def _residual_norm(self, x: PETSc.Vec | None) -> float:
+        self._system.residual(x)
+        return self._space.basis.norm(self._space.spare)
+
+    def _is_finite(self, x: PETSc.Vec) -> bool:
+        self._space.reducer.count += 1
+        return math.isfinite(x.norm(PETSc.NormType.NORM_1))
+
+    def _remember_spectrum(self, cycle: Cycle) -> None:
+        if cycle.steps >= max(self._longest, 1):
+            self._longest = cycle.steps
+            copies = (matrix.copy() for matrix in cycle.matrices())
+            self.statistics._ritz = partial(least_squares.ritz_values, *copies)

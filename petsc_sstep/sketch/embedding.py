@@ -1,0 +1,53 @@
+"""Apply a sketch to columns of the basis, by MatMatMult."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from ..basis import Block, width
+from ..small import Array, adjoint
+
+
+class Embedding:
+    """One rank's share of Θᴴ, as a sequential Mat beside its share of the basis.
+
+    ΘᴴV is the sum of the ranks' own products, so it costs one reduction. PETSc's parallel products
+    would send more: several collectives, or half of the tall block.
+    """
+
+    def __init__(self, block: Block, entries: Any, size: int) -> None:
+        first, second = entries if isinstance(entries, tuple) else (entries, None)
+        first = first.tocsr() if sparse.issparse(first) else np.asarray(first)
+        expected = block.rows, size if second is None else second.shape[0]
+        if first.shape != expected or (second is not None and second.shape[1] != size):
+            raise ValueError(
+                f"-ksp_sstep_sketch: rows() must return {block.rows} rows of a sketch with {size} "
+                f"columns, not a matrix of shape {first.shape}"
+            )
+        self._block = block
+        self._size = size
+        self._mat = block.matrix(adjoint(_scalars(first))) if block.rows else None
+        self.description = f"size {size}" + (f", Mat {self._mat.getType()}" if self._mat else "")
+        self._second = None if second is None else adjoint(_scalars(second))
+        self._products: dict[int, PETSc.Mat] = {}  # a reused product keeps its width
+
+    def __call__(self, V: slice) -> Array:
+        """Return this rank's part of ΘᴴV."""
+        w = width(V)
+        if self._mat is None:
+            return np.zeros((self._size, w), PETSc.ScalarType)
+        self._products[w] = self._mat.matMult(self._block.view(V), self._products.get(w))
+        product = self._products[w].getDenseArray(readonly=True)
+        return product.copy("F") if self._second is None else self._second @ product
+
+    def destroy(self) -> None:
+        """Free the Mats."""
+        for mat in (*self._products.values(), self._mat):
+            if mat is not None:
+                mat.destroy()
+
+
+def _scalars(matrix: Any) -> Any:
+    return matrix.astype(PETSc.ScalarType, casting="same_kind", copy=False)

@@ -1,0 +1,47 @@
+"""What a solve did."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .small import Array
+
+
+@dataclass
+class Statistics:
+    """Counts for one solve, equal on all ranks.
+
+    Attributes
+    ----------
+    widths
+        The number of columns kept from each block.
+    cuts
+        Blocks that lost columns because they were ill conditioned.
+    repairs
+        Columns that were redone without the scheme, after a factorization failed on them.
+    cycles
+        Restart cycles begun.
+    reductions
+        The solver's global reductions; not those of the operator, preconditioner or monitors.
+    operator_applications
+        Products with the matrix, including residuals and columns that were cut.
+    """
+
+    widths: list[int] = field(default_factory=list)
+    cuts: int = 0
+    repairs: int = 0
+    cycles: int = 0
+    reductions: int = 0
+    operator_applications: int = 0
+    _ritz: Callable[[], Array] | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def blocks(self) -> int:
+        """The number of blocks generated."""
+        return len(self.widths)
+
+    @property
+    def ritz_values(self) -> Array:
+        """Eigenvalue estimates of the preconditioned operator, from the last longest cycle."""
+        return np.empty(0, complex) if self._ritz is None else np.sort_complex(self._ritz())
