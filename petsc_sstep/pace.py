@@ -6,6 +6,8 @@ from . import small
 from .small import Array
 
 _SHORT_SOLVE = 16  # iterations
+_CONDITION = 1e4  # assumed of Op: the Hessenberg matrix shows it only when it is too late
+_ALWAYS_AFFORDABLE = 1e5  # below this, blocks would be too narrow to be fast
 
 
 class Pace:
@@ -14,11 +16,15 @@ class Pace:
     Attributes
     ----------
     limit : float
-        The error amplification at which a block is cut.
+        The error amplification at which the current block is cut.
+    ceiling : float
+        The most that `limit` may be; 1 leaves only single steps.
     """
 
-    def __init__(self, step: int, limit: float) -> None:
-        self.limit = limit
+    def __init__(self, step: int, ceiling: float, epsilon: float) -> None:
+        self.limit = self.ceiling = ceiling
+        self._epsilon = epsilon
+        self._reach = 0.0  # the factor by which the residual can be expected to fall in this cycle
         self._step = step
         self._width = 1
         self._rate = 1.0  # the latest factor by which the residual fell in one iteration
@@ -27,6 +33,10 @@ class Pace:
 
     def next_width(self, room: int, iterations: int, reduction: float) -> int:
         """Choose a width, given the room left and the factor by which the residual must fall."""
+        # An error made now must be small beside the residual at which the cycle will end, even
+        # when the operator's condition number magnifies it.
+        affordable = max(reduction, self._reach) / (self._epsilon * _CONDITION)
+        self.limit = min(max(affordable, _ALWAYS_AFFORDABLE), self.ceiling)
         width = self._width if self.limit > 1 else 1
         if self._rate < 1 and reduction > 0:
             remaining = math.log(reduction) / math.log(self._rate) if self._rate else 0
@@ -35,6 +45,10 @@ class Pace:
             width = 1 if iterations + remaining < _SHORT_SOLVE else min(width, int(remaining / 2))
         blocks = -(-room // max(width, 1))
         return -(-room // blocks)
+
+    def observe_cycle(self, reduction: float) -> None:
+        """Note by what factor a cycle reduced the residual. The next may do far better."""
+        self._reach = (min(reduction, 1) / 10) ** 3
 
     def observe_norms(self, norms: Array) -> None:
         """Note the residual norms from just before the latest block to its end."""

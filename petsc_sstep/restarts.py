@@ -37,7 +37,7 @@ class Solve:
         self._epsilon = small.epsilon(dtype)
         # A block may use up to 45% of the digits that the operator has.
         limit = self._epsilon ** (-0.225 if self._system.differenced else -0.45)
-        self._pace = Pace(settings.step, _FLEXIBLE_LIMIT if settings.flexible else limit)
+        self._pace = Pace(settings.step, _FLEXIBLE_LIMIT if settings.flexible else limit, self._epsilon)
         self._cycle: Cycle | None = None
         self._longest = 0
 
@@ -88,6 +88,7 @@ class Solve:
             reason, beta = self._conclude(cycle, reason)
             if reason:
                 return reason
+            self._pace.observe_cycle(beta / cycle.beta)
         return int(Reason.DIVERGED_NANORINF)
 
     def _conclude(self, cycle: Cycle, reason: int) -> tuple[int, float]:
@@ -142,9 +143,9 @@ class Solve:
         elif astray and (plain or not adaptive):
             return int(Reason.DIVERGED_BREAKDOWN)
         elif astray or missed:
-            self._pace.limit = 1
+            self._pace.ceiling = 1
         elif abs(norm - cycle.estimate) > 0.01 * norm and not plain:
-            self._pace.limit = max(self._pace.limit / 1000, 1)
+            self._pace.ceiling = max(self._pace.limit / 1000, 1)
         return 0
 
     def _retreat(self, cycle: Cycle, noise: float) -> float:

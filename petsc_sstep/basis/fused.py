@@ -13,6 +13,7 @@ from .block import width
 from .host import HostBlock, host_matrix
 
 _POINTER, _INDEX, _REAL = ctypes.c_void_p, ctypes.c_ssize_t, ctypes.c_double
+_MOST_PER_ROW = 8
 
 
 class Kernels(NamedTuple):
@@ -35,7 +36,7 @@ def load_kernels() -> list[Kernels]:
     for name in ("portable", "avx2", "avx512")[: library.instruction_sets()]:
         sweep, sketch, recur = (library[f"{kernel}_{name}"] for kernel in Kernels._fields[1:])
         sweep.argtypes = [_POINTER, *[_INDEX] * 5, _POINTER, _POINTER, _INDEX, _INDEX, _POINTER]
-        sketch.argtypes = [_POINTER, *[_INDEX] * 3, _POINTER, _INDEX, _REAL, _INDEX, _POINTER]
+        sketch.argtypes = [_POINTER, _INDEX, _INDEX, _POINTER, _INDEX, _REAL, _INDEX, _POINTER]
         recur.argtypes, recur.restype = [_POINTER, _INDEX, *[_REAL] * 3], None
         found.append(Kernels(name, sweep, sketch, recur))
     return found
@@ -66,26 +67,31 @@ class FusedBlock(HostBlock):
     def matrix(self, entries: Any) -> PETSc.Mat:
         if isinstance(entries, np.ndarray) or not _is_signed(entries):
             return host_matrix(entries)
-        context = SignedMatrix(entries, self._kernels)
+        context = SignedMatrix(entries, self.padded, self._kernels)
         mat = PETSc.Mat().createPython(entries.shape, context, comm=PETSc.COMM_SELF)
         mat.setUp()
         return mat
 
 
 class SignedMatrix:
-    """A MATPYTHON context for a matrix with the same number of entries ±scale in every column."""
+    """A MATPYTHON context for a matrix with the same number of entries ±scale in every column.
 
-    def __init__(self, entries: Any, kernels: Kernels) -> None:
-        self._size, self._rows = entries.shape
-        self._per_row = entries.nnz // self._rows
+    It multiplies views of a `FusedBlock`, whose `padded` rows the kernel reads to the end.
+    """
+
+    def __init__(self, entries: Any, padded: int, kernels: Kernels) -> None:
+        self._size, rows = entries.shape
+        self._padded = padded
+        self._per_row = entries.nnz // rows
         self._scale = abs(entries.data[0])
-        self._codes = entries.indices.astype(np.uint32)
-        self._codes *= 2
-        self._codes += entries.data < 0
+        self._codes = np.zeros(padded * self._per_row, np.uint32)
+        codes = self._codes[: entries.nnz]
+        np.add(entries.indices, entries.indices, out=codes, casting="unsafe")
+        codes += entries.data < 0
         self._kernel = kernels.sketch
 
     def productSetFromOptions(self, mat: PETSc.Mat, kind: str, *factors: PETSc.Mat) -> bool:
-        return kind == "AB" and factors[1].getType() == "seqdense"
+        return kind == "AB" and factors[1].getDenseLDA() == self._padded
 
     def productSymbolic(
         self, mat: PETSc.Mat, product: PETSc.Mat, kind: str, *factors: PETSc.Mat
@@ -100,7 +106,7 @@ class SignedMatrix:
     ) -> None:
         V = factors[1].getDenseArray(readonly=True)
         if self._kernel(
-            *(V.ctypes.data, self._rows, factors[1].getDenseLDA(), V.shape[1]),
+            *(V.ctypes.data, self._padded, V.shape[1]),
             *(self._codes.ctypes.data, self._per_row, self._scale),
             *(self._size, product.getDenseArray().ctypes.data),
         ):
@@ -109,9 +115,9 @@ class SignedMatrix:
 
 def _is_signed(entries: Any) -> bool:
     data, counts = entries.data, np.diff(entries.indptr)
-    return bool(
-        len(data) and (counts == counts[0]).all() and ((data == data[0]) | (data == -data[0])).all()
-    )
+    if not 0 < counts[0] <= _MOST_PER_ROW or (counts != counts[0]).any():
+        return False
+    return bool(((data == data[0]) | (data == -data[0])).all())
 
 
 def _row_major(small: Array | None) -> bytes | None:

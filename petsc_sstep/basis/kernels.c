@@ -20,6 +20,11 @@
 #define FOR(i, n) UNROLL for (int i = 0; i < (n); i++)
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define CEIL(a, b) (((a) + (b) - 1) / (b))
+#if defined(__clang__)
+#define SHUFFLE(a, b, order) __builtin_shufflevector(a, b, order)
+#else
+#define SHUFFLE(a, b, order) __builtin_shuffle(a, b, (NAME(lanes)){order})
+#endif
 
 /* Calls CALL(c) with the compile-time constant c == n, so that the accumulators are registers. */
 #define CASE(c, most, CALL) case c: if (c <= most) CALL((c <= most ? c : 1)); break;
@@ -29,25 +34,22 @@
 
 typedef ptrdiff_t idx;
 
-enum { STRIP = 24, LINE = 8, TILE_DOUBLES = 20000, MAX_TILE = 40 * STRIP };
+enum { STRIP = 24, LINE = 8, WHOLE = 1024, TILE_DOUBLES = 20000, MAX_TILE = 12 * STRIP };
 
 /* Walks down the columns of the next tile, a few cache lines per step of the arithmetic on this
  * one. The hardware prefetcher cannot follow a hundred columns at once. */
 typedef struct {
     const double *at, *end, *last;
-    idx tile, rows, lines;
+    idx tile, rows, rate, credit; /* a strip is fetched for each WHOLE of credit */
 } Ahead;
 
 INLINE void fetch(Ahead *ahead) {
-    for (idx line = ahead->lines; line > 0; line--) {
-        __builtin_prefetch(ahead->at, 0, 2);
-        ahead->at += LINE;
+    for (ahead->credit += ahead->rate; ahead->credit >= 0; ahead->credit -= WHOLE) {
+        FOR(line, STRIP / LINE) __builtin_prefetch(ahead->at + line * LINE, 0, 2);
+        ahead->at += STRIP;
         if (__builtin_expect(ahead->at == ahead->end, 0)) {
-            if (ahead->end == ahead->last) {
-                ahead->lines = 0;
-                return;
-            }
-            ahead->end += ahead->rows;
+            if (ahead->end == ahead->last) ahead->rate = ahead->credit = 0;
+            else ahead->end += ahead->rows;
             ahead->at = ahead->end - ahead->tile;
         }
     }
@@ -61,12 +63,15 @@ static void *zeros(size_t bytes) {
     return posix_memalign(&memory, 64, bytes + 64) ? NULL : memset(memory, 0, bytes);
 }
 
-/* LANES doubles to a vector; 3 x WIDE accumulators in the update, 4 x DOTS in inner products. */
+/* LANES doubles to a vector; 3 x WIDE accumulators in the update, 4 x DOTS in inner products;
+ * LOW and HIGH interleave two vectors. */
 #define ISA portable
 #define TARGET
 #define LANES 2
 #define WIDE 4
 #define DOTS 3
+#define LOW 0, 2
+#define HIGH 1, 3
 #include "kernels.c"
 
 #if defined(__x86_64__)
@@ -75,6 +80,8 @@ static void *zeros(size_t bytes) {
 #define LANES 4
 #define WIDE 4
 #define DOTS 3
+#define LOW 0, 4, 1, 5
+#define HIGH 2, 6, 3, 7
 #include "kernels.c"
 
 #define ISA avx512
@@ -82,6 +89,8 @@ static void *zeros(size_t bytes) {
 #define LANES 8
 #define WIDE 8
 #define DOTS 6
+#define LOW 0, 8, 1, 9, 2, 10, 3, 11
+#define HIGH 4, 12, 5, 13, 6, 14, 7, 15
 #include "kernels.c"
 #endif
 
@@ -97,6 +106,7 @@ int instruction_sets(void) {
 #else
 #define vec NAME(vec)
 typedef double vec __attribute__((vector_size(8 * LANES), may_alias));
+typedef int64_t NAME(lanes) __attribute__((vector_size(8 * LANES)));
 
 /* acc -= Q C, for three vectors of rows, k columns of Q and W columns of C. */
 TARGET INLINE void NAME(subtract)(const int W, vec acc[][3], const double *q, idx rows, idx k,
@@ -167,61 +177,87 @@ TARGET int NAME(sweep)(double *x, idx rows, idx v0, idx w, idx q0, idx k, const 
                        const double *r, idx p0, idx l, double *gram) {
     const idx first = MIN(v0, MIN(k ? q0 : v0, l ? p0 : v0)), columns = v0 + w - first;
     const idx most = MIN(MAX_TILE, (TILE_DOUBLES / (columns * STRIP) + 2) * STRIP);
-    const idx groups = k || r ? CEIL(w, WIDE) : 0;
+    const int updates = k || r, symmetric = l >= w && p0 + l == v0 + w;
     /* Calls of fetch() per strip, to spread one tile's loads over the whole of its arithmetic. */
-    const idx steps = groups * (k + (r ? (w + WIDE) / 2 : 0)) * (STRIP / (3 * LANES)) +
-                      CEIL(l, 4) * CEIL(w, DOTS) * (STRIP / LANES);
+    idx calls = 0;
+    for (idx g = 0, size; g < w; g += size) {
+        size = group(w - g, WIDE);
+        calls += (k + (r ? g + size : 0)) * (STRIP / (3 * LANES));
+    }
+    for (idx g = 0, size; g < w; g += size) {
+        size = group(w - g, DOTS);
+        calls += CEIL(symmetric ? l - w + g + size : l, 4) * (STRIP / LANES);
+    }
     vec *sums = zeros((size_t)((l + 3) * w) * sizeof(vec));
     if (!sums) return 1;
-    for (idx i = 0; i < rows && steps; i += most) {
+    for (idx i = 0; i < rows && calls; i += most) {
         const idx tile = MIN(most, rows - i), next = MIN(most, rows - i - tile);
         const double *start = x + first * rows + i + tile;
         Ahead ahead = {start, start + next, start + (columns - 1) * rows + next, next, rows,
-                       next ? CEIL(columns * (STRIP / LINE), steps) : 0};
+                       next ? CEIL(columns * WHOLE, calls) : 0, -1};
         double *v = x + v0 * rows + i;
-        for (idx g = 0, size; groups && g < w; g += size) {
+        for (idx g = 0, size; updates && g < w; g += size) {
 #define CALL(W) NAME(update_group)(W, tile, rows, x + q0 * rows + i, k, v, w, g, c, r, &ahead)
             WITH_CONSTANT(size = group(w - g, WIDE), WIDE, CALL)
 #undef CALL
         }
         for (idx g = 0, size; l && g < w; g += size) {
-#define CALL(W) NAME(inner_group)(W, tile, rows, x + p0 * rows + i, l, v + g * rows, sums + g, w, &ahead)
+#define CALL(W) NAME(inner_group)(W, tile, rows, x + p0 * rows + i, symmetric ? l - w + g + W : l, \
+                                  v + g * rows, sums + g, w, &ahead)
             WITH_CONSTANT(size = group(w - g, DOTS), DOTS, CALL)
 #undef CALL
         }
     }
-    for (idx j = 0; j < l * w; j++) {
-        gram[j] = 0;
-        FOR(lane, LANES) gram[j] += sums[j][lane];
-    }
+    for (idx a = 0; a < l; a++)
+        for (idx b = 0; b < w; b++) {
+            const idx below = symmetric && a - (l - w) > b; /* take it from above the diagonal */
+            const vec sum = below ? sums[(l - w + b) * w + a - (l - w)] : sums[a * w + b];
+            gram[a * w + b] = 0;
+            FOR(lane, LANES) gram[a * w + b] += sum[lane];
+        }
     free(sums);
     return 0;
 }
 
-/* Adds each row of W columns of V to the buckets that its codes name. */
-TARGET INLINE void NAME(scatter_group)(const int W, idx n, const double *v, idx ld,
-                                       const uint32_t *code, idx per_row, vec *buckets) {
-    for (idx i = 0; i < n; i++) {
-        vec row = {0};
-        FOR(b, W) row[b] = v[b * ld + i];
-        __builtin_prefetch(v + (i & (LANES - 1)) * ld + i + 16 * LINE, 0, 3);
-        for (idx e = 0; e < per_row; e++) buckets[*code++] += row;
+/* Adds each row of up to LANES columns of V to the Z buckets that its codes name. */
+TARGET INLINE void NAME(scatter_group)(const int Z, idx rows, const double *v, idx w,
+                                       const uint32_t *code, vec *buckets) {
+    const double *column[LANES];
+    FOR(b, LANES) column[b] = v + MIN(b, w - 1) * rows;
+    for (idx i = 0; i < rows; i += LANES, code += Z * LANES) {
+        vec square[LANES], mixed[LANES];
+        FOR(b, LANES) {
+            square[b] = *(const vec *)(column[b] + i);
+            __builtin_prefetch(column[b] + i + 8 * LINE);
+        }
+        __builtin_prefetch(code + 256);
+        /* Interleaving log2(LANES) times transposes the square: columns become rows. */
+        FOR(round, __builtin_ctz(LANES)) {
+            FOR(b, LANES / 2) {
+                mixed[2 * b] = SHUFFLE(square[b], square[b + LANES / 2], LOW);
+                mixed[2 * b + 1] = SHUFFLE(square[b], square[b + LANES / 2], HIGH);
+            }
+            FOR(b, LANES) square[b] = mixed[b];
+        }
+        FOR(b, LANES) FOR(e, Z) buckets[code[b * Z + e]] += square[b];
     }
 }
 
-/* out = Theta^T V, column-major and d x w. Row i of Theta has per_row entries; code 2j is +scale
- * in column j, and code 2j + 1 is -scale. Separate sums for the two signs save a multiplication. */
-TARGET int NAME(sketch)(const double *v, idx n, idx ld, idx w, const uint32_t *code, idx per_row,
+/* out = Theta^T V, column-major and d x w. Row i of Theta has per_row <= 8 entries; code 2j is
+ * +scale in column j, and 2j + 1 is -scale. Separate sums for the signs save a multiplication. */
+TARGET int NAME(sketch)(const double *v, idx rows, idx w, const uint32_t *code, idx per_row,
                         double scale, idx d, double *out) {
     for (idx g = 0, size; g < w; g += size) {
         vec *buckets = zeros((size_t)(2 * d) * sizeof(vec));
         if (!buckets) return 1;
-#define CALL(W) NAME(scatter_group)(W, n, v + g * ld, ld, code, per_row, buckets)
-        WITH_CONSTANT(size = group(w - g, LANES), LANES, CALL)
+        size = group(w - g, LANES);
+#define CALL(Z) NAME(scatter_group)(Z, rows, v + g * rows, size, code, buckets)
+        WITH_CONSTANT(per_row, 8, CALL)
 #undef CALL
-        for (idx b = 0; b < size; b++)
-            for (idx j = 0; j < d; j++)
-                out[(g + b) * d + j] = scale * (buckets[2 * j][b] - buckets[2 * j + 1][b]);
+        for (idx j = 0; j < d; j++) {
+            const vec sum = scale * (buckets[2 * j] - buckets[2 * j + 1]);
+            for (idx b = 0; b < size; b++) out[(g + b) * d + j] = sum[b];
+        }
         free(buckets);
     }
     return 0;
@@ -240,4 +276,6 @@ TARGET void NAME(recur)(double *column, idx rows, double a, double b, double c) 
 #undef LANES
 #undef WIDE
 #undef DOTS
+#undef LOW
+#undef HIGH
 #endif
