@@ -52,13 +52,16 @@ class Cycle:
         while True:
             first = krylov.steps
             last = min(length, self.steps + self._progress.left)
-            if first < last:
-                self._add_block(min(big_step - first % big_step, last - first))
-            stuck = krylov.failed and not self._settings.adaptive
-            ends = krylov.steps >= last or krylov.invariant or krylov.not_finite or stuck
-            if not ends and krylov.steps % big_step == 0:
-                krylov.finish_big_panel()
-            norms = self._norms(first, ends)
+            width = self._width(min(big_step - first % big_step, last - first))
+            krylov.generate(self._polynomial, width)
+            with np.errstate(all="ignore"):  # not around the application's callbacks
+                if width:
+                    self._absorb(width)
+                stuck = krylov.failed and not self._settings.adaptive
+                ends = krylov.steps >= last or krylov.invariant or krylov.not_finite or stuck
+                if not ends and krylov.steps % big_step == 0:
+                    krylov.finish_big_panel()
+                norms = self._norms(first, ends)
             for norm in norms[self.steps + 1 :]:
                 if reason := self._progress.monitor():
                     return reason
@@ -84,19 +87,22 @@ class Cycle:
         steps = min(self.steps, self._krylov.steps)
         return *self._krylov.matrices(steps), self._R2[: steps + 1, : steps + 1]
 
-    def _add_block(self, room: int) -> None:
-        krylov, settings, pace = self._krylov, self._settings, self._pace
-        first, repairs = krylov.steps, self._statistics.repairs
-        width = min(settings.step, room)
-        if settings.adaptive:
-            reduction = self._progress.tolerance / self._forecast if self._forecast else 1.0
-            width = pace.next_width(room, self._progress.iterations - self.steps + first, reduction)
-        krylov.extend(self._polynomial, width)
+    def _width(self, room: int) -> int:
+        if room <= 0 or not self._settings.adaptive:
+            return max(min(self._settings.step, room), 0)
+        generated = self._progress.iterations - self.steps + self._krylov.steps
+        reduction = self._progress.tolerance / self._forecast if self._forecast else 1.0
+        return self._pace.next_width(room, generated, reduction)
+
+    def _absorb(self, width: int) -> None:
+        """Orthogonalize the new block, keep what is sound, and learn from it."""
+        krylov, settings = self._krylov, self._settings
+        first, repairs = krylov.steps - width, self._statistics.repairs
+        krylov.orthogonalize(width)
+        amplification = self._guard(first, width)
+        kept = len(amplification)
+        self._learn(cut=kept < width)
         self.widest = max(self.widest, width)
-        with np.errstate(all="ignore"):
-            amplification = self._guard(first, width)
-            self._learn(first, cut=krylov.steps < first + width)
-        kept = max(krylov.steps - first, 0)
         self._statistics.widths.append(kept)
         self._statistics.cuts += kept < width
         if settings.monitor:
@@ -121,21 +127,17 @@ class Cycle:
             self._pace.observe_block(width, amplification)
         return amplification
 
-    def _learn(self, first: int, cut: bool) -> None:
-        """Update the scale and the shifts of the polynomial from the latest block."""
-        krylov, polynomial, step = self._krylov, self._polynomial, self._settings.step
-        if krylov.steps <= first:
-            return
-        polynomial.norm = max(polynomial.norm, krylov.operator_norm(first))
-        # Eigenvalues are costly: ask when the space has doubled, until it is twice the block.
-        known = polynomial.sampled
-        grown = known < 2 * step and krylov.steps >= min(2 * known, self._settings.restart) > known
-        if self._settings.basis == "newton" and step > 2 and (cut or grown or not known):
-            polynomial.sampled = max(known, krylov.steps)
-            if krylov.steps >= known or cut:
-                polynomial.set_shifts(krylov.ritz_values(min(krylov.steps, 4 * step)), step)
+    def _learn(self, cut: bool) -> None:
+        """Refit the polynomial after a cut, and while the space is still narrower than a block."""
+        krylov, polynomial, settings = self._krylov, self._polynomial, self._settings
+        young = polynomial.sampled < settings.step
+        if cut or (young and krylov.steps >= min(2 * polynomial.sampled + 1, settings.step)):
+            polynomial.sampled = max(polynomial.sampled, krylov.steps)
+            polynomial.norm = max(polynomial.norm, krylov.operator_norm())
+            if settings.basis == "newton" and settings.step > 2 and krylov.steps > 1:
+                ritz_values = krylov.ritz_values(min(krylov.steps, 4 * settings.step))
+                polynomial.set_shifts(ritz_values, settings.step)
 
-    @np.errstate(all="ignore")
     def _norms(self, first: int, wait: bool) -> list[float]:
         """Return the cycle's residual norms, as far as they are known exactly.
 
@@ -147,12 +149,12 @@ class Cycle:
         forecast = norms
         if known < steps:
             sketched = least_squares.residual_norms(self._krylov.matrices(steps)[0])
-            drop = np.nan_to_num(sketched[known + 1 :] / sketched[known])
+            drop = np.fmax(sketched[known + 1 :] / sketched[known], 0)
             forecast = np.concatenate((norms, norms[-1] * drop))
             if forecast[-1] * drop[-1] ** 0.5 <= 1.05 * self._progress.tolerance:
                 forecast = norms = self._exact_norms(True)
         self._forecast = float(forecast[-1])
-        self._pace.observe_norms(forecast[first:])
+        self._pace.observe_norms(forecast[first:].tolist())
         return list(norms.tolist())
 
     def _exact_norms(self, wait: bool) -> Array:
@@ -161,7 +163,7 @@ class Cycle:
             return np.array([self.beta])
         self._R2 = R2
         norms = least_squares.residual_norms(self._krylov.matrices(len(R2) - 1)[0], R2)
-        return np.nan_to_num(norms * (self.beta / norms[0]))
+        return norms * (self.beta / norms[0])
 
     def _after_invariant_space(self, norms: list[float]) -> int:
         if norms[-1] == 0 and not self._progress.tests_norms:

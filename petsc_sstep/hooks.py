@@ -1,5 +1,6 @@
 """The few PETSc functions that petsc4py does not wrap. Each does nothing if its symbol is absent."""
 
+import atexit
 import ctypes
 from collections.abc import Callable
 from typing import Any
@@ -90,3 +91,13 @@ def stop_listening(ksp: PETSc.KSP) -> None:
     for name in _CALLBACKS:
         _call("PetscObjectComposeFunction_Private", _Handle(ksp.handle), name, None)
     _listeners.pop(ksp.handle, None)
+
+
+@atexit.register
+def _outlive_the_interpreter() -> None:
+    """Leak the KSPs that were never destroyed.
+
+    PetscFinalize would destroy them after Python has shut down, and older petsc4py then crashes.
+    """
+    for handle in _listeners:
+        _call("PetscObjectReference", _Handle(handle))

@@ -10,8 +10,8 @@ from . import least_squares
 from .basis import RankLoss
 from .ortho import Orthogonalization
 from .ortho.repair import repair
-from .polynomial import Polynomial, Step
-from .small import Array
+from .polynomial import Polynomial
+from .small import Array, identity
 from .statistics import Statistics
 from .system import System
 from .workspace import Workspace
@@ -49,8 +49,8 @@ class KrylovSpace:
         self._seen = 0  # columns that the scheme has had
         self._block.scale(space.spare, 1 / beta, 0)
         self._basis.size, self._basis.finished = 1, 0
-        self._basis.coordinates[:, :, 0] = 0
-        self._basis.coordinates[0, 0, 0] = 1
+        self._K, self._Z = self._basis.coordinates
+        self._K[0, 0] = 1
 
     @property
     def steps(self) -> int:
@@ -59,14 +59,16 @@ class KrylovSpace:
 
     def matrices(self, steps: int) -> tuple[Array, Array]:
         """Return views of K and Z for the first steps."""
-        K, Z = self._basis.coordinates
-        return K[: steps + 1, : steps + 1], Z[:steps, 1 : steps + 1]
+        return self._K[: steps + 1, : steps + 1], self._Z[:steps, 1 : steps + 1]
 
-    def extend(self, polynomial: Polynomial, width: int) -> None:
-        """Generate a block and give it to the scheme. Fewer than `width` steps may remain."""
-        start = self._basis.size
+    def generate(self, polynomial: Polynomial, width: int) -> None:
+        """Append a block of powers of Op."""
         with POWERS:
             self._generate(polynomial, width)
+
+    def orthogonalize(self, width: int) -> None:
+        """Give the new block to the scheme. Fewer than `width` of its steps may remain."""
+        start = self._basis.size - width
         V = slice(start if self._seen else 0, start + width)
         with self._orthogonalizing():
             while True:
@@ -99,12 +101,13 @@ class KrylovSpace:
         if self._basis.finished < self._basis.size:
             with self._orthogonalizing():
                 return self._scheme.metric(self._basis, wait)
-        return np.eye(self._basis.size, dtype=PETSc.ScalarType)
+        return identity(self._basis.size, PETSc.ScalarType)
 
-    def operator_norm(self, first: int) -> float:
-        """Estimate ‖Op‖ from the steps from `first` on."""
+    @np.errstate(all="ignore")
+    def operator_norm(self) -> float:
+        """Estimate ‖Op‖ from below."""
         K, Z = self.matrices(self.steps)
-        sizes = abs(K[:, first + 1 :]).max(axis=0) / abs(Z[:, first:]).max(axis=0)
+        sizes = abs(K[:, 1:]).max(axis=0) / abs(Z).max(axis=0, initial=0)
         return float(sizes[np.isfinite(sizes)].max(initial=0))
 
     def ritz_values(self, steps: int) -> Array:
@@ -115,20 +118,20 @@ class KrylovSpace:
         start = self._basis.size
         self._basis.size += width
         self._basis.coordinates[:, :, start : start + width] = 0
-        K, Z = self._basis.coordinates
+        K, Z = self._K, self._Z
         recurrence = polynomial.steps(width)
         for j in range(start, start + width):
             self._system.apply(j - 1)
             if j == 1 and width > 1 and not polynomial.norm:
                 polynomial.norm = self._measure(j)
                 recurrence = polynomial.steps(width)
-            a, b, c = step = recurrence[j - start]
+            a, b, c = recurrence[j - start]
             # Op·z[j − 1] = (z[j] − b·z[j − 1] − c·z[j − 2])/a
             K[j, j], Z[j - 1, j] = 1 / a, 1
             if b or c:
                 self._block.recur(j, a, b, c)
                 K[j - 1, j], K[j - 2, j] = -b / a, -c / a
-            elif step != Step():
+            elif a != 1:
                 self._block.scale(j, a, j)
 
     def _measure(self, column: int) -> float:
@@ -139,7 +142,7 @@ class KrylovSpace:
     def _orthogonalizing(self) -> Iterator[None]:
         """Log the enclosed call of the scheme, and repair the basis if it fails."""
         basis = self._basis
-        with ORTHO, np.errstate(all="ignore"):
+        with ORTHO:
             try:
                 yield
             except np.linalg.LinAlgError as error:

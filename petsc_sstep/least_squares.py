@@ -33,11 +33,12 @@ def residual_norms(K: Array, R2: Array | None = None) -> Array:
     if invariant:
         K = K.copy()
         K[-1, -1] = 1
-    u = small.solve(K, np.eye(1, len(K), dtype=K.dtype)[0], adjoint=True)
+    u = small.solve(K, small.identity(len(K), K.dtype)[:, 0], adjoint=True)
     solved = invariant and u[-1] != 0
     if R2 is not None:
         u = small.solve(R2, u, adjoint=True)
-    norms = 1 / np.hypot.accumulate(abs(u).astype(float))
+    # An overflow in u, which may leave a NaN, is a residual too small to represent.
+    norms = np.fmax(1 / np.hypot.accumulate(abs(u), dtype=float), 0)
     if invariant:  # the residual vanishes, unless Op is singular on the invariant space
         norms[-1] = 0 if solved else norms[-2]
     return norms
@@ -54,7 +55,7 @@ def minimize(K: Array, Z: Array, R2: Array, noise: float = 0.0) -> Solution:
     g, sizes = R[:, -1], small.column_norms(Z)
     k = small.leading(R.diagonal()[:-1] != 0)
     y = small.solve(R[:k, :k], g[:k])
-    if k and (noise or not np.isfinite(y).all()):
+    if k and (noise or not small.is_finite(y)):
         # Column j of Y is the minimizer over j + 1 steps.
         Y = small.solve(R[:k, :k], np.triu(np.repeat(g[:k, None], k, axis=1)))
         residuals = np.hypot.accumulate(abs(g[::-1]))[::-1][: k + 1]
@@ -81,4 +82,4 @@ def ritz_values(K: Array, Z: Array, R2: Array | None = None) -> Array:
     if R2 is not None:
         B, Z = R2 @ B, R2[:k, :k] @ Z
     H = small.solve(Z, small.adjoint(B[:k]), adjoint=True)
-    return np.linalg.eigvals(H).conj() if np.isfinite(H).all() else np.empty(0)
+    return np.linalg.eigvals(H).conj() if small.is_finite(H) else np.empty(0)

@@ -6,6 +6,7 @@ from . import small
 from .small import Array
 
 _SHORT_SOLVE = 16  # iterations
+_WASTE = 0.03  # the share of a solve's products that its last block may risk
 _CONDITION = 1e4  # assumed of Op: the Hessenberg matrix shows it only when it is too late
 _ALWAYS_AFFORDABLE = 1e5  # below this, blocks would be too narrow to be fast
 
@@ -38,11 +39,14 @@ class Pace:
         affordable = max(reduction, self._reach) / (self._epsilon * _CONDITION)
         self.limit = min(max(affordable, _ALWAYS_AFFORDABLE), self.ceiling)
         width = self._width if self.limit > 1 else 1
+        if room <= min(1.25 * width, self._step):  # a small stretch saves a whole block
+            width = room
         if self._rate < 1 and reduction > 0:
             remaining = math.log(reduction) / math.log(self._rate) if self._rate else 0
             # Going half of the way wastes no products if convergence speeds up. A short solve has
             # a costly operator and little to orthogonalize; single steps spare it the final check.
-            width = 1 if iterations + remaining < _SHORT_SOLVE else min(width, int(remaining / 2))
+            safe = min(remaining / 2 + _WASTE * iterations, remaining + 1)
+            width = 1 if iterations + remaining < _SHORT_SOLVE else min(width, int(safe))
         blocks = -(-room // max(width, 1))
         return -(-room // blocks)
 
@@ -50,7 +54,7 @@ class Pace:
         """Note by what factor a cycle reduced the residual. The next may do far better."""
         self._reach = (min(reduction, 1) / 10) ** 3
 
-    def observe_norms(self, norms: Array) -> None:
+    def observe_norms(self, norms: list[float]) -> None:
         """Note the residual norms from just before the latest block to its end."""
         if len(norms) > 1 and norms[0] > 0:
             recent = norms[-3:]
@@ -61,7 +65,7 @@ class Pace:
 
     def observe_block(self, width: int, amplification: Array) -> None:
         """Note the amplification of the steps that were kept from a block of this width."""
-        target = self.limit ** (2 / 3)  # aim well under the limit, so that cuts are rare
+        target = self.limit ** 0.75  # aim well under the limit, so that cuts are rare
         kept, within = len(amplification), small.leading(amplification <= target)
         self._waited += 1
         if kept < width:
@@ -69,7 +73,8 @@ class Pace:
         if within < width:
             self._width = max(within, 1)
         elif self._waited > self._patience:
-            last = float(amplification[-1])
-            growth = max(last ** (1 / (width - 1)) if width > 1 else 1, 1.5)
-            more = int(math.log(target / last) / math.log(growth)) if width > 1 else 1
-            self._width = min(max(self._width, width + min(more, width)), self._step)
+            half = width // 2
+            last, middle = float(amplification[-1]), float(amplification[-1 - half])
+            growth = max((last / middle) ** (1 / max(half, 1)), 1.5)
+            more = int(math.log(target / last) / math.log(growth))
+            self._width = min(max(self._width, width + min(more, 2 * width)), self._step)

@@ -70,24 +70,27 @@ def leja_pairs(values: Array, count: int, real: bool) -> list[tuple[complex, com
 
     If `real`, a value off the axis is paired with its conjugate, and a real one with the next.
     """
-    left = values[values.imag >= 0] if real else values
-    score = abs(left)
-    distances = np.zeros(len(left))
+    left = [complex(value) for value in values.tolist() if not real or value.imag >= 0]
+    scores = [0.0] * len(left)  # the logarithm of the product of distances to the chosen ones
     pairs: list[tuple[complex, complex]] = []
     single: complex | None = None
-    with np.errstate(divide="ignore"):
-        while 2 * len(pairs) < count and score.max(initial=-np.inf) > -np.inf:
-            shift = complex(left[score.argmax()])
-            distances += np.log(abs(left - shift))
-            if real and shift.imag:
-                distances += np.log(abs(left - shift.conjugate()))
-                pairs.append((shift, shift.conjugate()))
-            elif single is None:
-                single = shift
-            else:
-                pairs.append((single, shift))
-                single = None
-            score = distances
+    shift = max(left, key=abs, default=None)
+    while shift is not None and 2 * len(pairs) < count:
+        chosen = [shift]
+        if real and shift.imag:
+            chosen.append(shift.conjugate())
+            pairs.append((shift, shift.conjugate()))
+        elif single is None:
+            single = shift
+        else:
+            pairs.append((single, shift))
+            single = None
+        for point in chosen:
+            scores = [
+                score + math.log(abs(value - point)) if value != point else -math.inf
+                for score, value in zip(scores, left, strict=True)
+            ]
+        shift = left[scores.index(max(scores))] if max(scores) > -math.inf else None
     if single is not None and not pairs:
         pairs.append((single, single))
     return pairs

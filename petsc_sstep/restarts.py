@@ -84,6 +84,7 @@ class Solve:
             )
             reason = cycle.run(space.steps)
             self._cycle = None
+            self._polynomial.norm = max(self._polynomial.norm, krylov.operator_norm())
             self._remember_spectrum(cycle)
             reason, beta = self._conclude(cycle, reason)
             if reason:

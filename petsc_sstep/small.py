@@ -3,7 +3,8 @@
 SciPy's checked wrappers cost more than these factorizations do.
 """
 
-from functools import cache
+import cmath
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -31,12 +32,18 @@ def adjoint(A: Array) -> Array:
 
 def column_norms(A: Array) -> Array:
     """Return the 2-norm of each column."""
-    return np.sqrt(np.einsum("ij,ji->j", A, adjoint(A)).real)
+    return np.sqrt(np.add.reduce((A * A.conj()).real))
+
+
+def is_finite(A: Array) -> bool:
+    """Tell whether every entry is finite."""
+    return cmath.isfinite(np.add.reduce(A, None)) or bool(np.isfinite(A).all())
 
 
 def leading(flags: Array) -> int:
     """Count the true entries before the first false one."""
-    return len(flags) if flags.all() else int(flags.argmin())
+    first = flags.tobytes().find(0)
+    return len(flags) if first < 0 else first
 
 
 def cholesky(G: Array) -> Array:
@@ -50,32 +57,68 @@ def cholesky(G: Array) -> Array:
     return G
 
 
-def householder(A: Array) -> tuple[Array, Array]:
-    """Return the thin QR factors of A, with the diagonal of R non-negative."""
-    reflectors, tau, _ = _lapack("geqrfp", A.dtype)(A)
-    R = reflectors[: len(tau)] * _upper(len(tau))
-    return _lapack("orgqr", A.dtype)(reflectors, tau, overwrite_a=True)[0], R
+class GrowingQR:
+    """Householder QR of a matrix that is given a few columns at a time."""
+
+    _reflectors: Array
+    _tau: Array
+
+    def append(self, A: Array, after: int) -> tuple[Array, Array]:
+        """Put A after the first columns; return the new columns of R, split at the diagonal.
+
+        The diagonal is non-negative. Any columns beyond `after` are forgotten.
+        """
+        rows, width = A.shape
+        if not after:
+            self._reflectors, self._tau = np.empty((rows, 0), A.dtype, "F"), np.empty(0, A.dtype)
+        else:
+            transpose = "C" if A.dtype.kind == "c" else "T"
+            factors = self._reflectors[:, :after], self._tau[:after]
+            # A small workspace selects the unblocked algorithm, the faster for few columns.
+            A = _lapack("ormqr", A.dtype)("L", transpose, *factors, A, width)[0]
+        if after + width > len(self._tau):
+            old = self._reflectors[:, :after], self._tau[:after]
+            self._reflectors = np.empty((rows, 2 * (after + width)), A.dtype, "F")
+            self._tau = np.empty(2 * (after + width), A.dtype)
+            self._reflectors[:, :after], self._tau[:after] = old
+        new = slice(after, after + width)
+        factored, self._tau[new], _ = _lapack("geqrfp", A.dtype)(A[after:])
+        self._reflectors[after:, new] = factored
+        return A[:after], factored[:width] * _upper(width)
 
 
 def triangularize(A: Array) -> Array:
     """Return the R of a square A's QR factorization."""
-    return np.triu(_lapack("geqrf", A.dtype)(A, lwork=32 * len(A))[0])
+    return _lapack("geqrf", A.dtype)(A, lwork=32 * len(A))[0] * _upper(len(A))
 
 
 def solve(R: Array, B: Array, *, adjoint: bool = False) -> Array:
-    """Return R⁻¹B or R⁻ᴴB for an upper triangular R. From a zero pivot on, it is not finite."""
+    """Return R⁻¹B or R⁻ᴴB for an upper triangular R. A zero pivot counts as a tiny one."""
     if not len(R):
         return B
-    if not R.diagonal().all():
-        R = R + np.diag(R.diagonal() == 0) * np.finfo(R.dtype).tiny
-    return _lapack("trtrs", R.dtype)(R, B, trans=2 if adjoint else 0)[0]
+    X, zero_pivot = _lapack("trtrs", R.dtype)(R, B, 0, 2 if adjoint else 0)
+    if zero_pivot:
+        return solve(R + np.diag(R.diagonal() == 0) * np.finfo(R.dtype).tiny, B, adjoint=adjoint)
+    return X
 
 
 def inverse_columns(R: Array, start: int) -> Array:
     """Return the columns of R⁻¹ from `start` on, for an upper triangular R."""
-    return solve(R, np.eye(len(R), len(R) - start, -start, R.dtype, "F"))
+    return solve(R, identity(len(R), R.dtype)[:, start:])
+
+
+def identity(size: int, dtype: Any) -> Array:
+    """Return a read-only identity matrix."""
+    return _identity(1 << size.bit_length(), dtype)[:size, :size]
 
 
 @cache
+def _identity(size: int, dtype: Any) -> Array:
+    eye = np.eye(size, dtype=dtype, order="F")
+    eye.flags.writeable = False
+    return eye
+
+
+@lru_cache(64)
 def _upper(width: int) -> Array:
     return np.tri(width, dtype=bool).T

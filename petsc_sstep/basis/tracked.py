@@ -5,9 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from ..small import Array, leading
+from ..small import Array, is_finite, leading
 from .block import NONE, Block, width
 from .reduction import Reducer, Sum
+
+_TINY = np.finfo(PETSc.ScalarType).tiny
 
 
 class RankLoss(np.linalg.LinAlgError):
@@ -80,7 +82,7 @@ class Basis:
         C = self._small("C", C, k, V) if k or C is not None else None
         if R is not None:
             R = self._small("R", R, w, V)
-            sound = leading(abs(R.diagonal()) > np.finfo(R.dtype).tiny)
+            sound = leading(abs(R.diagonal()) > _TINY)
             if sound < w:
                 raise RankLoss(V.start + sound)
         product = self._block.sweep(V, Q, C, R, inner)
@@ -104,7 +106,7 @@ class Basis:
 
     def _reduce(self, V: slice, local: Array) -> Array:
         total = self._reducer.sum(local)
-        if not np.isfinite(total).all():
+        if not is_finite(total):
             raise RankLoss(V.start)
         return total
 
@@ -118,7 +120,6 @@ class Basis:
         matrix = np.asarray(matrix, PETSc.ScalarType)
         if matrix.shape != (rows, width(V)):
             raise ValueError(f"{name} must have shape {(rows, width(V))}, not {matrix.shape}")
-        finite = np.isfinite(matrix)
-        if not finite.all():
-            raise RankLoss(V.start + leading(finite.all(axis=0)))
+        if not is_finite(matrix):
+            raise RankLoss(V.start + leading(np.isfinite(matrix).all(axis=0)))
         return matrix

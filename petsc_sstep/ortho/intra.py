@@ -55,7 +55,7 @@ def recursive_cholqr2(basis: Basis, V: slice) -> None:
 
 def rand_cholqr(basis: Basis, V: slice) -> None:
     """RandCholQR: Householder QR of the sketch (RandHH), then CholQR. Good up to κ(V) = 1/ε."""
-    basis.update(V, R=small.householder(basis.sketch(V))[1])
+    basis.update(V, R=small.GrowingQR().append(basis.sketch(V), 0)[1])
     final_cholqr(basis, V)
 
 

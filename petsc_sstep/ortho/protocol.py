@@ -3,11 +3,10 @@
 from abc import abstractmethod
 from typing import Literal, Protocol, runtime_checkable
 
-import numpy as np
 from petsc4py import PETSc
 
 from ..basis import Basis
-from ..small import Array
+from ..small import Array, identity
 
 Embeds = Literal["panel", "big_panel"] | None
 
@@ -50,4 +49,4 @@ class Orthogonalization(Protocol):
 
         With `wait` it must cover all columns; otherwise, those known without communication.
         """
-        return np.eye(basis.size, dtype=PETSc.ScalarType)
+        return identity(basis.size, PETSc.ScalarType)

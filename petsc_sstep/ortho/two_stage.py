@@ -54,7 +54,7 @@ class TwoStage(Orthogonalization):
         if basis.finished:
             if wait:
                 self.finish(basis)
-            return np.eye(basis.finished, dtype=PETSc.ScalarType)
+            return small.identity(basis.finished, PETSc.ScalarType)
         if wait:  # in the first big panel R₂ is all that is needed: no tall triangular solve
             self._extend_factor(slice(0, basis.size))
         return self._R2
@@ -87,22 +87,19 @@ class TwoStagePIP(TwoStage):
 
 
 class RandBCGS2:
-    """BCGS2 with Householder QR, on the sketches of a big panel instead of its columns."""
+    """Takes C and R from a QR factorization of the big panel's sketches, grown panel by panel.
 
-    _sketches: Array
+    The paper grows it by BCGS2 with Householder QR, and proves that as stable as one Householder
+    QR of all the sketches. Keeping the reflectors gives that very factorization, in half the time.
+    """
+
+    _sketches: small.GrowingQR
 
     def preprocess(self, basis: Basis, Q: slice, V: slice) -> tuple[Array, Array]:
         v = basis.sketch(V)
         if not width(Q):
-            self._sketches, R = small.householder(v)
-            return np.empty((0, width(V)), v.dtype), R
-        q = self._sketches[:, : width(Q)]
-        C1 = adjoint(q) @ v
-        v, R1 = small.householder(v - q @ C1)
-        C2 = adjoint(q) @ v
-        v, R2 = small.householder(v - q @ C2)
-        self._sketches = np.concatenate((q.T, v.T)).T
-        return C1 + C2 @ R1, R2 @ R1
+            self._sketches = small.GrowingQR()
+        return self._sketches.append(v, width(Q))
 
 
 class TwoStageRand(RandBCGS2, TwoStage):
