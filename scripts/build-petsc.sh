@@ -17,14 +17,17 @@ unset PETSC_DIR PETSC_ARCH
 
 if ! compgen -G "$wheels/petsc-*.whl" >/dev/null; then
     echo "Building PETSc from PyPI into $wheels (about 15 minutes, once)"
-    PETSC_CONFIGURE_OPTIONS="--with-fc=0 --with-cxx=0 COPTFLAGS=\"'-O3 -march=native'\"" \
-        "$python" -m pip wheel --no-deps --wheel-dir "$wheels" petsc
+    # PETSc's hand-written AVX-512 row product uses gathers, which halve MatMult's speed on some
+    # processors.
+    PETSC_CONFIGURE_OPTIONS="--with-fc=0 --with-cxx=0 --with-avx512-kernels=0 COPTFLAGS=\"'-O3 -march=native'\"" \
+        "$python" -m pip wheel --no-deps --no-cache-dir --wheel-dir "$wheels" petsc
 fi
 "$python" -m pip install --quiet --no-deps "$wheels"/petsc-*.whl
 
 if ! compgen -G "$wheels/petsc4py-*.whl" >/dev/null; then
     echo "Building petsc4py from PyPI into $wheels (about 8 minutes, once)"
     version=$("$python" -c 'from importlib.metadata import version; print(version("petsc"))')
-    "$python" -m pip wheel --no-deps --no-build-isolation --wheel-dir "$wheels" "petsc4py==${version%.*}.*"
+    "$python" -m pip wheel --no-deps --no-cache-dir --no-build-isolation --wheel-dir "$wheels" \
+        "petsc4py==${version%.*}.*"
 fi
 "$python" -m pip install --quiet --no-deps "$wheels"/petsc4py-*.whl

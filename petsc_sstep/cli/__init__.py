@@ -1,0 +1,84 @@
+"""The command line: ``petsc-sstep solve`` and ``petsc-sstep compare``."""
+
+import argparse
+import sys
+
+_MAX_SIZE = 100_000_000
+_SWITCHES = ("-h", "--help", "--progress")
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Return 0 if the solve converged, 1 if it did not, and 2 for bad input."""
+    own, petsc_options = _split(sys.argv[1:] if arguments is None else arguments)
+    request = _parser().parse_args(own)
+    try:
+        import petsc4py
+    except ImportError as error:
+        print(f"petsc-sstep: error: petsc4py must be installed first ({error})", file=sys.stderr)
+        return 2
+    petsc4py.init(["petsc-sstep", *petsc_options])
+    from .commands import run  # only now: importing it initializes PETSc
+
+    return run(request)
+
+
+def _split(arguments: list[str]) -> tuple[list[str], list[str]]:
+    """Separate our arguments from PETSc's, which start with a single dash."""
+    own: list[str] = []
+    petsc: list[str] = []
+    owner = own  # of the next word, if it is a value
+    for word in arguments:
+        if word.startswith("--") or word in _SWITCHES:
+            owner = own
+        elif word.startswith("-"):
+            owner = petsc
+        owner.append(word)
+        if not word.startswith("-"):
+            owner = own
+    return own, petsc
+
+
+def _positive(text: str) -> int:
+    if not text.isdigit() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a positive integer, not {text!r}")
+    return int(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    shared = argparse.ArgumentParser(add_help=False)
+    shared.add_argument(
+        "problem",
+        metavar="FILE_OR_PROBLEM",
+        help="a Matrix Market or PETSc binary file, or laplace2d, laplace3d, convdiff2d or "
+        "convdiff3d, with :N for N points along each axis",
+    )
+    shared.add_argument("--rhs", metavar="FILE", help="right-hand side (default: A times ones)")
+    shared.add_argument(
+        "--max-size",
+        type=_positive,
+        default=_MAX_SIZE,
+        metavar="N",
+        help="refuse a problem with more rows or entries than this (default: %(default)s)",
+    )
+    shared.add_argument(
+        "--progress", action="store_true", help="show progress even if stderr is no terminal"
+    )
+    epilog = "PETSc options follow, such as -pc_type jacobi -ksp_gmres_restart 100; see -help."
+    parser = argparse.ArgumentParser(prog="petsc-sstep", description="Randomized s-step GMRES.")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    solve = commands.add_parser("solve", parents=[shared], epilog=epilog, help="solve one system")
+    solve.add_argument(
+        "--save", metavar="FILE", help="write the solution: .mtx, .npy, or else PETSc binary"
+    )
+
+    compare = commands.add_parser(
+        "compare", parents=[shared], epilog=epilog, help="time KSPGMRES and the s-step schemes"
+    )
+    compare.add_argument("--schemes", metavar="A,B", help="the schemes to run (default: all)")
+    compare.add_argument(
+        "--repeats", type=_positive, default=1, metavar="N", help="report the best of N solves"
+    )
+    compare.add_argument("--json", metavar="FILE", help="write the results as JSON")
+    compare.add_argument("--plot", metavar="FILE", help="plot convergence and time (matplotlib)")
+    return parser

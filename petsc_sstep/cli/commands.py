@@ -1,0 +1,153 @@
+"""The two commands."""
+
+import json
+import math
+import sys
+from argparse import Namespace
+from dataclasses import asdict
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from petsc4py import PETSc
+
+from .. import options
+from ..ortho import SCHEMES
+from . import system
+from .measure import SOLVER_OPTIONS, Run, measure, preconditioner
+
+_BASELINE = "KSPGMRES"
+_DEFAULT = "two_stage_rand"
+_NOISE = 1.05  # times closer than this are a tie
+
+show = PETSc.Sys.Print
+
+
+def run(request: Namespace) -> int:
+    """Run a command, and return the exit status."""
+    comm = PETSc.COMM_WORLD
+    try:
+        options.settle(options.read_database(""))  # before a long file is read
+        PETSc.Log.begin()
+        return solve(request) if request.command == "solve" else compare(request)
+    except (ValueError, MemoryError) as error:
+        if comm.getRank() == 0:
+            print(f"petsc-sstep: error: {error}", file=sys.stderr, flush=True)
+    except PETSc.Error as error:
+        cause = error.__cause__ or str(error).splitlines()[-1]
+        print(f"petsc-sstep: error: PETSc: {cause}", file=sys.stderr, flush=True)
+        if comm.getSize() > 1:  # the other ranks may not know, and would wait for ever
+            comm.tompi4py().Abort(2)
+    return 2
+
+
+def solve(request: Namespace) -> int:
+    """Solve one system."""
+    system.check_writable(request.save, request)
+    A, b = _load(request)
+    x = A.createVecRight()
+    kind = PETSc.Options().getString("ksp_type", "python")
+    chosen = SOLVER_OPTIONS if kind == "python" else {}
+    result = measure("solve", chosen, preconditioner(A), b, x, request.progress)
+    verdict = "converged" if result.converged else "did not converge"
+    show(f"{verdict} ({result.reason}) in {result.iterations} iterations, {result.seconds:.3g} s")
+    show(f"true relative residual {result.true_residual:.3e}, {result.reductions} reductions")
+    if request.save:
+        system.save(x, request.save)
+    return 0 if result.converged else 1
+
+
+def compare(request: Namespace) -> int:
+    """Time KSPGMRES and the schemes on one system, and say which to use."""
+    given = PETSc.Options().getString("ksp_sstep_ortho", "")
+    schemes = (request.schemes or given).split(",") if request.schemes or given else [*SCHEMES]
+    for scheme in schemes:
+        options.OPTIONS["ortho"].parse(scheme)
+    for path in request.json, request.plot:
+        system.check_writable(path, request)
+    if request.plot:
+        if find_spec("matplotlib") is None:
+            raise ValueError("--plot needs matplotlib: run `pip install matplotlib`")
+        from . import plot
+
+        plot.check_format(request.plot)
+    user_options = PETSc.Options().getAll()
+    baseline = "fgmres" if options.read_database("").get("flexible") else "gmres"
+    A, b = _load(request)
+    x, pc = A.createVecRight(), preconditioner(A)
+
+    show(f"\n{'solver':<24}iterations  true residual  reductions  time (s)  speed-up")
+    runs: list[Run] = []
+    for solver in _BASELINE, *schemes:
+        chosen = {**SOLVER_OPTIONS, "ksp_sstep_ortho": solver} if runs else {"ksp_type": baseline}
+        repeats = [measure(solver, chosen, pc, b, x, request.progress) for _ in range(request.repeats)]
+        runs.append(min(repeats, key=lambda run: run.seconds))
+        show(_row(runs[-1], runs[0]))
+
+    verdict, line = _advice(runs, user_options)
+    show(f"\n{verdict}" + f"\n  {line}" * bool(line))
+    if request.json:
+        report = json.dumps(_report(request, A, runs, line), indent=1)
+        system.on_first_rank(lambda: Path(request.json).write_text(report + "\n"))
+    if request.plot:
+        system.on_first_rank(lambda: plot.draw(runs, request.plot))
+    return 0 if any(run.converged for run in runs[1:]) else 1
+
+
+def _load(request: Namespace) -> tuple[PETSc.Mat, PETSc.Vec]:
+    A, b = system.load(request)
+    entries, ranks = int(A.getInfo()["nz_used"]), PETSc.COMM_WORLD.getSize()
+    show(f"{request.problem}: {b.getSize()} unknowns, {entries} entries, MPI ranks: {ranks}")
+    return A, b
+
+
+def _speed_up(run: Run, baseline: Run) -> float | None:
+    """Compare times only where both solvers got equally far."""
+    same_end = run.reason == baseline.reason and run.iterations == baseline.iterations
+    comparable = (run.converged and baseline.converged) or (same_end and run.iterations > 0)
+    return baseline.seconds / run.seconds if comparable else None
+
+
+def _row(run: Run, baseline: Run) -> str:
+    speed_up = _speed_up(run, baseline)
+    return (
+        f"{run.solver:<24}{run.iterations:>10}{run.true_residual:>15.2e}{run.reductions:>12}"
+        f"{run.seconds:>10.3f}{f'{speed_up:.2f}x' if speed_up else '-':>10}"
+        + f"  {run.reason}" * (not run.converged)
+    )
+
+
+def _advice(runs: list[Run], user_options: dict[str, str]) -> tuple[str, str]:
+    baseline, converged = runs[0], [run for run in runs[1:] if run.converged]
+    if not converged:
+        if baseline.converged:
+            return "Only KSPGMRES converged: keep it.", ""
+        return "Nothing converged: try a stronger -pc_type or a longer -ksp_gmres_restart.", ""
+    best = min(converged, key=lambda run: run.seconds / (_NOISE if run.solver == _DEFAULT else 1))
+    chosen = {**user_options, **SOLVER_OPTIONS, "ksp_sstep_ortho": best.solver}
+    if best.solver == _DEFAULT:
+        del chosen["ksp_sstep_ortho"]
+    names = [*SOLVER_OPTIONS, *(name for name in chosen if name not in SOLVER_OPTIONS)]
+    line = " ".join(f"-{name} {chosen[name] or ''}".strip() for name in names)
+    if not baseline.converged:
+        return f"KSPGMRES did not converge, and {best.solver} did:", line
+    speed_up = baseline.seconds / best.seconds
+    if speed_up < _NOISE:
+        return f"Keep KSPGMRES: the best scheme runs at {speed_up:.2f}x its speed, with", line
+    return f"For {speed_up:.2f}x the speed of KSPGMRES, use", line
+
+
+def _report(request: Namespace, A: PETSc.Mat, runs: list[Run], line: str) -> dict[str, Any]:
+    records = [{**asdict(run), "speed_up": _speed_up(run, runs[0])} for run in runs]
+    for record in records:
+        if not math.isfinite(record["true_residual"]):
+            record["true_residual"] = None  # JSON has no NaN
+    return {
+        "format": 1,
+        "problem": request.problem,
+        "unknowns": A.getSize()[0],
+        "ranks": PETSc.COMM_WORLD.getSize(),
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "options": line,
+        "runs": records,
+    }
