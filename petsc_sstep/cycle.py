@@ -92,7 +92,13 @@ class Cycle:
             return max(min(self._settings.step, room), 0)
         generated = self._progress.iterations - self.steps + self._krylov.steps
         reduction = self._progress.tolerance / self._forecast if self._forecast else 1.0
-        return self._pace.next_width(room, generated, reduction)
+        width = self._pace.next_width(room, generated, reduction)
+        if width > 1 and self._settings.flexible and not self._pace.knows_variation:
+            if self._krylov.steps < 2:
+                return 1
+            self._pace.observe_variation(self._krylov.variation())
+            return self._width(room)
+        return width
 
     def _absorb(self, width: int) -> None:
         """Orthogonalize the new block, keep what is sound, and learn from it."""

@@ -28,7 +28,7 @@ class KrylovSpace:
     Attributes
     ----------
     failed : bool
-        A factorization has failed. The basis is sound all the same, if shorter.
+        A column had to be repaired. The basis is sound all the same, if shorter.
     invariant : bool
         The last product lay in the span of the basis, so it cannot grow.
     not_finite : bool
@@ -46,6 +46,7 @@ class KrylovSpace:
         self.failed = self.invariant = self.not_finite = False
         self._system, self._block, self._basis = system, space.block, space.basis
         self._scheme, self._statistics = scheme, statistics
+        self._adaptive = space.settings.adaptive
         self._seen = 0  # columns that the scheme has had
         self._block.scale(space.spare, 1 / beta, 0)
         self._basis.size, self._basis.finished = 1, 0
@@ -69,7 +70,7 @@ class KrylovSpace:
     def orthogonalize(self, width: int) -> None:
         """Give the new block to the scheme. Fewer than `width` of its steps may remain."""
         start = self._basis.size - width
-        V = slice(start if self._seen else 0, start + width)
+        V = whole = slice(start if self._seen else 0, start + width)
         with self._orthogonalizing():
             while True:
                 try:
@@ -78,10 +79,12 @@ class KrylovSpace:
                 except RankLoss as loss:
                     if not start < loss.column < V.stop:
                         raise
-                    self.failed, self._basis.size = True, loss.column
                     V = slice(V.start, loss.column)
                 except np.linalg.LinAlgError:
                     raise RankLoss(start) from None
+            if V != whole and not self._adaptive:
+                raise RankLoss(V.stop)  # the solve ends, but that column may complete the space
+            self._basis.size = V.stop
         self._seen = self._basis.size
 
     def cut(self, steps: int) -> None:
@@ -109,6 +112,10 @@ class KrylovSpace:
         K, Z = self.matrices(self.steps)
         sizes = abs(K[:, 1:]).max(axis=0) / abs(Z).max(axis=0, initial=0)
         return float(sizes[np.isfinite(sizes)].max(initial=0))
+
+    def variation(self) -> float:
+        """Measure how far a flexible solve's preconditioner is from linear. Needs two steps."""
+        return self._system.variation(self.matrices(2)[1].sum(axis=1))
 
     def ritz_values(self, steps: int) -> Array:
         """Return rough Ritz values from the first steps."""

@@ -6,6 +6,7 @@ from . import small
 from .small import Array
 
 _SHORT_SOLVE = 16  # iterations
+_NARROW = 10  # under this limit, even two steps would often be cut
 _WASTE = 0.03  # the share of a solve's products that its last block may risk
 _CONDITION = 1e4  # assumed of Op: the Hessenberg matrix shows it only when it is too late
 _ALWAYS_AFFORDABLE = 1e5  # below this, blocks would be too narrow to be fast
@@ -24,6 +25,7 @@ class Pace:
 
     def __init__(self, step: int, ceiling: float, epsilon: float) -> None:
         self.limit = self.ceiling = ceiling
+        self.knows_variation = False
         self._epsilon = epsilon
         self._reach = 0.0  # the factor by which the residual can be expected to fall in this cycle
         self._step = step
@@ -38,7 +40,7 @@ class Pace:
         # when the operator's condition number magnifies it.
         affordable = max(reduction, self._reach) / (self._epsilon * _CONDITION)
         self.limit = min(max(affordable, _ALWAYS_AFFORDABLE), self.ceiling)
-        width = self._width if self.limit > 1 else 1
+        width = self._width if self.limit > _NARROW else 1
         if room <= min(1.25 * width, self._step):  # a small stretch saves a whole block
             width = room
         if self._rate < 1 and reduction > 0:
@@ -49,6 +51,12 @@ class Pace:
             width = 1 if iterations + remaining < _SHORT_SOLVE else min(width, int(safe))
         blocks = -(-room // max(width, 1))
         return -(-room // blocks)
+
+    def observe_variation(self, variation: float) -> None:
+        """Note how much the preconditioner varies. That hides the small new part of a power."""
+        self.knows_variation = True
+        if not variation * self.ceiling <= 0.01:
+            self.ceiling = max(1, 0.01 / variation)
 
     def observe_cycle(self, reduction: float) -> None:
         """Note by what factor a cycle reduced the residual. The next may do far better."""

@@ -18,8 +18,6 @@ from .statistics import Statistics
 from .system import System
 from .workspace import Workspace
 
-_FLEXIBLE_LIMIT = 30.0
-
 
 class Solve:
     """One call of ``KSPSolve``."""
@@ -37,7 +35,7 @@ class Solve:
         self._epsilon = small.epsilon(dtype)
         # A block may use up to 45% of the digits that the operator has.
         limit = self._epsilon ** (-0.225 if self._system.differenced else -0.45)
-        self._pace = Pace(settings.step, _FLEXIBLE_LIMIT if settings.flexible else limit, self._epsilon)
+        self._pace = Pace(settings.step, limit, self._epsilon)
         self._cycle: Cycle | None = None
         self._longest = 0
 
@@ -107,10 +105,11 @@ class Solve:
         plain = self._scheme.exact and (cycle.widest == 1 or solution.weight <= 2 * solution.length)
         noise = 10 * self._epsilon * self._polynomial.norm
         error = noise * solution.weight * cycle.beta
+        harmless = error <= 0.001 * cycle.beta
         if claimed:
             believed = plain and error <= max(tolerance, cycle.estimate)
         else:
-            believed = reason not in (0, Reason.DIVERGED_NANORINF) and error <= 0.1 * cycle.beta
+            believed = reason not in (0, Reason.DIVERGED_NANORINF) and harmless
 
         self._correct(cycle, solution, space.trial)
         if believed:
@@ -121,14 +120,14 @@ class Solve:
 
         norm = self._residual_norm(space.trial)
         if not math.isfinite(norm):
-            if self._is_finite(space.trial) and error <= 0.1 * cycle.beta:
+            if self._is_finite(space.trial) and harmless:
                 space.trial.copy(self._x)
             return int(Reason.DIVERGED_NANORINF), norm
         confirmed = claimed and norm <= max(tolerance, 1.01 * cycle.estimate)
         gap = abs(norm - cycle.estimate)
         astray = not confirmed and gap > space.settings.breakdown_tolerance * cycle.beta
-        if astray and norm > cycle.beta:
-            norm = self._retreat(cycle, noise)
+        if not confirmed and ((astray and norm > cycle.beta) or not harmless):
+            norm = self._retreat(cycle, noise, norm)
         else:
             space.trial.copy(self._x)
         if confirmed or (reason and not claimed):
@@ -149,13 +148,19 @@ class Solve:
             self._pace.ceiling = max(self._pace.limit / 1000, 1)
         return 0
 
-    def _retreat(self, cycle: Cycle, noise: float) -> float:
-        """After a correction that made things worse, take a cautious one, or none at all."""
-        self._correct(cycle, cycle.solution(noise), self._space.trial)
-        norm = self._residual_norm(self._space.trial)
+    def _retreat(self, cycle: Cycle, noise: float, norm: float) -> float:
+        """Take the best of a doubtful correction with this residual, a cautious one, and none."""
+        trial, full, cautious = self._space.trial, cycle.solution(), cycle.solution(noise)
+        if len(cautious.y) < len(full.y):
+            self._correct(cycle, cautious, trial)
+            if (cautious_norm := self._residual_norm(trial)) <= norm:
+                norm = cautious_norm
+            elif norm <= cycle.beta:
+                self._correct(cycle, full, trial)
+                norm = self._residual_norm(trial)
         if not norm <= cycle.beta:
             return self._residual_norm(self._x)
-        self._space.trial.copy(self._x)
+        trial.copy(self._x)
         return norm
 
     def _correct(self, cycle: Cycle, solution: Solution, result: PETSc.Vec) -> None:

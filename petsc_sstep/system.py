@@ -1,10 +1,13 @@
 """The preconditioned operator: sides, transposes and null spaces, as KSPGMRES treats them."""
 
+import math
 from collections.abc import Callable
 
+import numpy as np
 from petsc4py import PETSc
 
 from . import hooks
+from .basis import NONE
 from .small import Array
 from .workspace import Workspace
 
@@ -107,6 +110,25 @@ class System:
                 result.waxpy(1, correction, x)
         finally:
             self._release()
+
+    def variation(self, coordinates: Array) -> float:
+        """Return ‖B(z₀ + z₁) − Bz₀ − Bz₁‖/‖(Bz₀, Bz₁)‖, given the coordinates of z₀ + z₁.
+
+        Bz₀ and Bz₁ are the first two directions. It costs one application and one reduction.
+        """
+        space, directions = self._space, self._space.directions
+        if self._right is None or directions is None:
+            return 0.0
+        space.block.combine(coordinates, space.spare)
+        try:
+            self._right(space.block.read(space.spare), directions.write(space.spare))
+        finally:
+            self._release()
+        pair, spare = slice(0, 2), slice(space.spare, space.spare + 1)
+        sizes = space.reducer.later(directions.sweep(pair, NONE, None, None, pair))
+        ones = np.ones((2, 1), coordinates.dtype)
+        defect = space.reducer.sum(directions.sweep(spare, pair, ones, None, spare))
+        return math.sqrt(float(defect.real[0, 0]) / (float(sizes.get().real.trace()) or 1))
 
     def _product(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.products += 1

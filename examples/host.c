@@ -1,0 +1,44 @@
+/* An ordinary PETSc program. It knows nothing of Python; the options do the rest:
+ *
+ *   mpicc host.c -o host $(pkg-config --cflags --libs PETSc)
+ *   mpiexec -n 2 ./host -python -ksp_type python -ksp_python_type petsc_sstep.SStepGMRES
+ */
+#include <petscksp.h>
+
+int main(int argc, char **argv) {
+    const PetscInt side = 64, n = side * side;
+    PetscInt first, last, iterations, restart;
+    Mat A;
+    Vec x, b;
+    KSP ksp;
+
+    PetscCall(PetscInitialize(&argc, &argv, NULL, NULL));
+    PetscCall(MatCreateAIJ(PETSC_COMM_WORLD, PETSC_DECIDE, PETSC_DECIDE, n, n, 5, NULL, 4, NULL, &A));
+    PetscCall(MatGetOwnershipRange(A, &first, &last));
+    for (PetscInt row = first; row < last; row++) { /* convection-diffusion on a square */
+        const PetscInt i = row % side;
+        const PetscInt columns[] = {row - side, i > 0 ? row - 1 : -1, row,
+                                    i < side - 1 ? row + 1 : -1, row + side < n ? row + side : -1};
+        const PetscScalar values[] = {-1, -1.1, 4, -0.9, -1};
+        PetscCall(MatSetValues(A, 1, &row, 5, columns, values, INSERT_VALUES));
+    }
+    PetscCall(MatAssemblyBegin(A, MAT_FINAL_ASSEMBLY));
+    PetscCall(MatAssemblyEnd(A, MAT_FINAL_ASSEMBLY));
+    PetscCall(MatCreateVecs(A, &x, &b));
+    PetscCall(VecSet(b, 1));
+
+    PetscCall(KSPCreate(PETSC_COMM_WORLD, &ksp));
+    PetscCall(KSPSetOperators(ksp, A, A));
+    PetscCall(KSPSetFromOptions(ksp));
+    PetscCall(KSPGMRESSetRestart(ksp, 40));
+    PetscCall(KSPSolve(ksp, b, x));
+    PetscCall(KSPGMRESGetRestart(ksp, &restart));
+    PetscCall(KSPGetIterationNumber(ksp, &iterations));
+    PetscCall(PetscPrintf(PETSC_COMM_WORLD, "GMRES(%d): %d iterations\n", (int)restart, (int)iterations));
+
+    PetscCall(KSPDestroy(&ksp));
+    PetscCall(VecDestroy(&x));
+    PetscCall(VecDestroy(&b));
+    PetscCall(MatDestroy(&A));
+    return PetscFinalize();
+}

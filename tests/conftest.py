@@ -1,0 +1,47 @@
+"""Every test runs on 1 and on 2 MPI ranks, unless it is marked `ranks(...)` or `serial`."""
+
+import inspect
+import shutil
+
+import pytest
+
+from .ranks import Ranks
+
+_running = {}
+
+
+@pytest.fixture(autouse=True)
+def ranks():
+    return None
+
+
+def pytest_generate_tests(metafunc):
+    if not metafunc.definition.get_closest_marker("serial"):
+        marker = metafunc.definition.get_closest_marker("ranks")
+        metafunc.parametrize("ranks", marker.args if marker else (1, 2), ids="np{}".format)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_pyfunc_call(pyfuncitem):
+    if pyfuncitem.get_closest_marker("serial"):
+        return None
+    probed = pyfuncitem.get_closest_marker("probed") is not None
+    if probed and not shutil.which("mpicc"):
+        pytest.skip("counting collectives needs mpicc")
+    key = pyfuncitem.funcargs["ranks"], probed
+    if key not in _running:
+        _running[key] = Ranks(*key)
+    names = inspect.signature(pyfuncitem.function).parameters
+    arguments = {name: pyfuncitem.funcargs[name] for name in names}
+    outcome, message = _running[key].run(pyfuncitem.function, arguments)
+    if outcome == "failed":
+        _running.pop(key).close()
+        pytest.fail(message, pytrace=False)
+    if outcome == "skipped":
+        pytest.skip(message)
+    return True
+
+
+def pytest_sessionfinish():
+    while _running:
+        _running.popitem()[1].close()

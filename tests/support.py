@@ -1,0 +1,194 @@
+"""Build systems, and solve them with KSPGMRES and with our solver."""
+
+import itertools
+import os
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pytest
+from petsc4py import PETSc
+from scipy import sparse
+
+from benchmarks import launch
+from petsc_sstep import gallery
+from petsc_sstep.ortho import SCHEMES
+from petsc_sstep.sketch import SKETCHES
+
+OURS = "-ksp_type python -ksp_python_type petsc_sstep.SStepGMRES"
+GMRES = "-ksp_type gmres"
+COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"
+WORLD = PETSc.COMM_WORLD.tompi4py()
+Reason = PETSc.KSP.ConvergedReason
+REFINED = "-ksp_{}_cgs_refinement_type refine_always".format(
+    "orthogonalization" if PETSc.Sys.getVersion() >= (3, 26) else "gmres"
+)
+ALL_SCHEMES = list(SCHEMES)
+EXACT_SCHEMES = [name for name in SCHEMES if name != "sketched"]
+SCHEMES_AND_SKETCHES = [
+    (name, sketch)
+    for name, make in SCHEMES.items()
+    for sketch in (SKETCHES if make().embeds else ["count"])
+]
+_folder = os.environ.get("PETSC_SSTEP_MATRICES")
+MATRICES = sorted(Path(_folder).glob("*.mtx")) if _folder else []
+needs_matrices = pytest.mark.skipif(
+    not MATRICES, reason="set PETSC_SSTEP_MATRICES to a folder of Matrix Market files"
+)
+_prefixes = itertools.count()
+
+
+def mat(entries, rows=None, comm=None):
+    """Distribute a matrix that every rank has; `rows` is this rank's share."""
+    entries = sparse.csr_matrix(entries, dtype=PETSc.ScalarType)
+    layout = PETSc.Vec().createMPI((rows, entries.shape[0]), comm=comm)
+    own = entries[slice(*layout.getOwnershipRange())]
+    csr = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
+    return PETSc.Mat().createAIJ((layout.getSizes(), layout.getSizes()), csr=csr, comm=comm)
+
+
+def vec(A, entries=None, seed=0):
+    """Return a Vec for A with these entries, or with random ones that no layout changes."""
+    b = A.createVecLeft()
+    entries = random(b.getSize(), seed) if entries is None else entries
+    b.setArray(np.broadcast_to(entries, b.getSize())[slice(*b.getOwnershipRange())])
+    return b
+
+
+def random(shape, seed=0):
+    rng = np.random.default_rng(seed)
+    real = rng.standard_normal(shape)
+    return real + 1j * rng.standard_normal(shape) if COMPLEX else real
+
+
+def gather(x):
+    return np.concatenate(x.getComm().tompi4py().allgather(x.getArray(readonly=True)))
+
+
+def convection(points=20, comm=None):
+    """A nonsymmetric matrix with a varying diagonal; complex where PETSc is."""
+    A = gallery.problem("convdiff2d", points, comm)
+    rows = vec(A, 1 + np.linspace(0, 1, points**2) * (1 + 0.3j if COMPLEX else 1))
+    A.diagonalScale(rows)
+    return A
+
+
+def set_options(text):
+    """Put options in the database under a new prefix, and return the prefix."""
+    prefix = f"t{next(_prefixes)}_"
+    database = PETSc.Options()
+    database.prefixPush(prefix)
+    database.insertString(text)
+    database.prefixPop()
+    return prefix
+
+
+def make_ksp(A, options, context=None):
+    ksp = PETSc.KSP().create(A.getComm())
+    ksp.setOptionsPrefix(set_options(f"-pc_type none -ksp_rtol 1e-8 {options}"))
+    ksp.setOperators(A)
+    if context is not None:
+        ksp.setType("python")
+        ksp.setPythonContext(context)
+    ksp.setFromOptions()
+    return ksp
+
+
+@dataclass
+class Result:
+    reason: int
+    iterations: int
+    residual: float  # recomputed and relative, without the preconditioner
+    statistics: object
+    history: np.ndarray
+    x: np.ndarray
+
+
+def run(ksp, b, guess=None, transpose=False):
+    A, x = ksp.getOperators()[0], b.duplicate()
+    x.zeroEntries()
+    if guess is not None:
+        guess.copy(x)
+        ksp.setInitialGuessNonzero(True)
+    ksp.setConvergenceHistory(reset=True)
+    (ksp.solveTranspose if transpose else ksp.solve)(b, x)
+    r = b.duplicate()
+    (A.multTranspose if transpose else A.mult)(x, r)
+    r.axpy(-1, b)
+    with np.errstate(all="ignore"):
+        residual = np.linalg.norm(gather(r)) / (np.linalg.norm(gather(b)) or 1)
+    statistics = ksp.getPythonContext().statistics if ksp.getType() == "python" else None
+    history = ksp.getConvergenceHistory().copy()
+    return Result(ksp.reason, ksp.its, residual, statistics, history, gather(x))
+
+
+def solve(A, b, options=OURS, prepare=None, context=None, **keywords):
+    ksp = make_ksp(A, options, context)
+    try:
+        if prepare is not None:
+            prepare(ksp)
+        return run(ksp, b, **keywords)
+    finally:
+        ksp.destroy()
+
+
+def both(A, b, options="", **keywords):
+    """Return our result and KSPGMRES's."""
+    return [solve(A, b, f"{kind} {options}", **keywords) for kind in (OURS, GMRES)]
+
+
+def assert_same(ours, theirs, digits=5):
+    assert (ours.reason, ours.iterations) == (theirs.reason, theirs.iterations)
+    assert len(ours.history) == len(theirs.history)
+    floor = 1e-12 * theirs.history.max(initial=0)
+    np.testing.assert_allclose(ours.history, theirs.history, rtol=10.0**-digits, atol=floor)
+    assert np.linalg.norm(ours.x - theirs.x) <= 1e-6 * np.linalg.norm(theirs.x)
+
+
+def assert_as_good(ours, theirs, rtol=1e-8, slack=0.1):
+    assert theirs.reason > 0
+    assert ours.reason > 0
+    assert ours.iterations <= (1 + slack) * theirs.iterations + 2
+    assert ours.residual <= max(2 * rtol, 10 * theirs.residual)
+
+
+class Shell:
+    """A Python Mat or PC that applies `function(x, y)`, and counts its calls."""
+
+    def __init__(self, function):
+        self.function, self.calls = function, 0
+
+    def mult(self, _, x, y):
+        self.calls += 1
+        self.function(x, y)
+
+    apply = mult
+
+    def as_mat(self, like):
+        shell = PETSc.Mat().createPython(like.getSizes(), self, comm=like.getComm())
+        shell.setUp()
+        return shell
+
+    def as_pc(self, ksp):
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(self)
+
+
+def shell_out(*command, ranks=None, cwd=None, timeout=150, **variables):
+    """Run a program, alone or under mpiexec, with this Python first on the PATH."""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    return subprocess.run(
+        launch.mpiexec(ranks, *command) if ranks else list(map(str, command)),
+        env=launch.environment(**{"PATH": path, **variables}),
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        cwd=cwd,
+    )
+
+
+def python(*arguments, **keywords):
+    return shell_out(sys.executable, *arguments, **keywords)

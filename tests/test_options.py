@@ -1,0 +1,109 @@
+"""Options: bad ones, and what PETSc prints about them."""
+
+import re
+
+import numpy as np
+import pytest
+from petsc4py import PETSc
+
+from benchmarks.launch import ROOT
+from petsc_sstep import Sketch, SStepGMRES, gallery
+from petsc_sstep.basis import physical_memory
+from petsc_sstep.options import OPTIONS, WITHOUT_EFFECT
+
+from .support import COMPLEX, OURS, WORLD, assert_same, both, convection, python, solve, vec
+
+BAD = {
+    "-ksp_sstep_step 0": "ksp_sstep_step must be an integer >= 1",
+    "-ksp_sstep_step 2.5": "ksp_sstep_step must be an integer >= 1",
+    "-ksp_sstep_step": "ksp_sstep_step must be an integer >= 1",
+    "-ksp_gmres_restart -3": "ksp_gmres_restart must be an integer >= 1",
+    "-ksp_sstep_step 8 -ksp_sstep_big_step 4": "ksp_sstep_big_step must be at least .*step",
+    "-ksp_sstep_ortho mgs": "ksp_sstep_ortho must be one of cgs2, .*two_stage_rand",
+    "-ksp_sstep_ortho no.Such": "ksp_sstep_ortho must be one of .*No module named 'no'",
+    "-ksp_sstep_ortho collections.Counter": "does not implement petsc_sstep.Orthogonalization",
+    "-ksp_sstep_sketch srht": "ksp_sstep_sketch must be one of gaussian, count",
+    "-ksp_sstep_sketch_size 30": "ksp_sstep_sketch_size: .* at least 31",
+    "-ksp_sstep_basis chebyshev": "ksp_sstep_basis must be one of monomial, newton",
+    "-ksp_sstep_adaptive maybe": "ksp_sstep_adaptive must be true or false",
+    "-ksp_sstep_seed -1": "ksp_sstep_seed must be an integer >= 0",
+    "-ksp_gmres_restart 100000000": "ksp_gmres_restart 100000000 does not fit in memory",
+    "-ksp_sstep_flexible -ksp_pc_side left": "side",
+}
+
+
+def message(A, options):
+    with pytest.raises((ValueError, MemoryError, RuntimeError)) as error:
+        solve(A, vec(A), f"{OURS} {options}")
+    return f"{error.value} {error.value.__cause__}"
+
+
+@pytest.mark.parametrize("options", BAD)
+def test_bad_option(options):
+    assert re.search(BAD[options], message(convection(), options))
+
+
+def test_a_basis_beyond_memory():
+    A = gallery.problem("laplace2d", 1000)
+    restart = physical_memory() // 8 * WORLD.size // 10**6 + 10
+    assert "does not fit in memory" in message(A, f"-ksp_gmres_restart {restart}")
+
+
+class FailsOnLastRank(Sketch):
+    def size(self, width):
+        return 2 * width
+
+    def rows(self, rows, total, size, seed):
+        return np.ones((len(rows), size + (rows.stop == total)))
+
+
+def test_one_ranks_error_reaches_all():
+    text = message(convection(), "-ksp_sstep_sketch tests.test_options.FailsOnLastRank")
+    assert "rows() must return" in text
+
+
+@pytest.mark.serial
+def test_bad_keywords():
+    with pytest.raises(TypeError, match=r"unknown keyword 'steps'.*big_step"):
+        SStepGMRES(steps=3)
+    with pytest.raises(ValueError, match="ksp_sstep_step"):
+        SStepGMRES(step=2.0)
+
+
+def test_fused_kernels_are_required_when_asked_for():
+    A = convection()
+    if COMPLEX:
+        assert "float64" in message(A, "-ksp_sstep_kernels fused")
+    else:
+        assert_same(*both(A, vec(A), "-ksp_sstep_kernels fused"))
+
+
+def test_another_prefix_is_not_read():
+    PETSc.Options()["ksp_sstep_step"] = 0
+    A = convection()
+    assert_same(*both(A, vec(A)))
+
+
+@pytest.mark.serial
+def test_what_petsc_prints():
+    ignored = "-ksp_gmres_haptol 1e-20 -ksp_gmres_preallocate -ksp_gmres_modifiedgramschmidt"
+    reports = "-ksp_view -log_view -options_left -ksp_sstep_monitor -ksp_sstep_stpe 3"
+    arguments = f"-m petsc_sstep solve laplace2d:30 -ksp_gmres_restart 20 {ignored} {reports}"
+    out = python(*arguments.split(), ranks=2).stdout
+    assert "restart=20, adaptive step up to 15, newton basis" in out
+    assert ("BLAS kernels" if COMPLEX else "fused kernels") in out
+    assert re.search(r"^SStepOrtho +\d+", out, re.M) and re.search(r"^MatMatMultNum +\d", out, re.M)
+    assert re.findall(r"Option left: name:-(ksp\S+)", out) == ["ksp_sstep_stpe"]
+    assert out.count("s-step block 1: width 1, condition") == 1
+
+
+@pytest.mark.serial
+def test_help_and_docs_list_every_option():
+    out = python("-m", "petsc_sstep", "solve", "laplace2d:4", "-help").stdout
+    page = (ROOT / "docs" / "options.md").read_text()
+    for keyword, option in OPTIONS.items():
+        assert f"-{option.name} <{option.default}>" in out
+        cells = f"`-{option.name}`", f"`{keyword}`", option.values, option.default, option.meaning
+        assert f"| {' | '.join(cells)} |" in page
+    documented = set(re.findall(r"`-(ksp_(?:sstep|gmres)_\w+)", page))
+    assert documented == {option.name for option in OPTIONS.values()} | set(WITHOUT_EFFECT)
