@@ -1,4 +1,4 @@
-/* The two limits of this machine's roofline. Compiled with -march=native by kernels.py. */
+/* The two limits of this machine's roofline. Compiled with -march=native for roofline.py. */
 #include <stddef.h>
 
 #if defined(__AVX512F__)

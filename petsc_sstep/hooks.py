@@ -94,10 +94,11 @@ def stop_listening(ksp: PETSc.KSP) -> None:
 
 
 @atexit.register
-def _outlive_the_interpreter() -> None:
-    """Leak the KSPs that were never destroyed.
+def _detach_all() -> None:
+    """Turn the KSPs that are still alive into KSPGMRES, which frees their contexts.
 
-    PetscFinalize would destroy them after Python has shut down, and older petsc4py then crashes.
+    PetscFinalize resets and destroys them after Python has shut down, and older petsc4py then
+    crashes on any Python KSP.
     """
-    for handle in _listeners:
-        _call("PetscObjectReference", _Handle(handle))
+    while _listeners and not PETSc.Sys.isFinalized():
+        _call("KSPSetType", _Handle(_listeners.popitem()[0]), b"gmres")

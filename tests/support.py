@@ -67,6 +67,10 @@ def gather(x):
     return np.concatenate(x.getComm().tompi4py().allgather(x.getArray(readonly=True)))
 
 
+def as_scipy(A):
+    return sparse.csr_matrix(A.getValuesCSR()[::-1], (A.getLocalSize()[0], A.getSize()[1]))
+
+
 def convection(points=20, comm=None):
     """A nonsymmetric matrix with a varying diagonal; complex where PETSc is."""
     A = gallery.problem("convdiff2d", points, comm)
@@ -77,8 +81,11 @@ def convection(points=20, comm=None):
 
 def set_options(text):
     """Put options in the database under a new prefix, and return the prefix."""
-    prefix = f"t{next(_prefixes)}_"
-    database = PETSc.Options()
+    number, database = next(_prefixes), PETSc.Options()
+    for name in database.getAll():  # it holds only 512 in older releases
+        if name.startswith(f"t{number - 8}_"):
+            database.delValue(name)
+    prefix = f"t{number}_"
     database.prefixPush(prefix)
     database.insertString(text)
     database.prefixPop()

@@ -26,6 +26,7 @@ def build(source, folder):
     libraries = sorted((PETSC / "lib").glob("libpetsc*.so*"))
     library = max(libraries, key=lambda path: path.stat().st_size)  # not a linker script
     flags = f"-I{PETSC}/include", library, f"-Wl,-rpath,{PETSC}/lib", "-lm"
+    flags += ("-ffree-line-length-none",) * (compiler == "mpif90")
     done = shell_out(compiler, source, "-o", folder / "host", *flags, cwd=folder)
     assert done.returncode == 0, done.stderr
     return folder / "host"

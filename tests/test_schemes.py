@@ -73,13 +73,14 @@ def test_sketched_survives_slow_convergence():
 
 
 def test_newton_allows_wider_blocks_with_a_complex_spectrum():
-    turns = [[[a, b], [-b, a]] for a, b in np.random.default_rng(0).uniform(0.02, 1, (300, 2))]
+    turns = [[[a, a * b / 9], [-a * b / 9, a]] for a, b in np.random.default_rng(0).random((900, 2))]
     A = mat(sparse.block_diag(turns))
     newton, theirs = both(A, vec(A), "-ksp_max_it 120")
     monomial = solve(A, vec(A), f"{OURS} -ksp_max_it 120 -ksp_sstep_basis monomial")
     assert_same(newton, theirs)
-    assert newton.statistics.operator_applications == monomial.statistics.operator_applications
-    assert newton.statistics.widths[-1] == 15 > max(monomial.statistics.widths)
+    assert newton.statistics.operator_applications == 123  # none is spent on finding shifts
+    assert abs(newton.statistics.ritz_values.imag).max() > 0.03
+    assert newton.statistics.blocks < 0.75 * monomial.statistics.blocks
 
 
 @pytest.mark.serial

@@ -12,6 +12,7 @@ from .support import (
     OURS,
     WORLD,
     Shell,
+    as_scipy,
     assert_as_good,
     assert_same,
     both,
@@ -83,15 +84,11 @@ def test_ts():
 
 def test_multigrid_smoother():
     grid = PETSc.DMDA().create((17, 17))
-    natural = gallery.problem("convdiff2d", 17)
-    A = grid.createMatrix()
-    natural.copy(A, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN) if WORLD.size == 1 else None
-    if WORLD.size > 1:  # two ranks split the slow axis, so the orderings agree
-        A = mat(sparse.vstack(WORLD.allgather(as_scipy(natural))), A.getLocalSize()[0])
+    A = on_grid(gallery.problem("convdiff2d", 17), grid)
 
     def geometric(ksp):
         ksp.setDM(grid)
-        ksp.setDMActive(False) if PETSc.Sys.getVersion() < (3, 25) else inactive(ksp)
+        ksp.setDMActive(*[ksp.DMActive.ALL] if hasattr(ksp, "DMActive") else [], False)
 
     options = "-ksp_type fgmres -pc_type mg -pc_mg_levels 3 -pc_mg_galerkin both"
     smoother = "-mg_levels_pc_type jacobi -mg_levels_ksp_max_it 4"
@@ -103,12 +100,9 @@ def test_multigrid_smoother():
     assert_same(ours, theirs)
 
 
-def inactive(ksp):
-    ksp.setDMActive(PETSc.KSP.DMActive.ALL, False)
-
-
-def as_scipy(A):
-    return sparse.csr_matrix(A.getValuesCSR()[::-1], (A.getLocalSize()[0], A.getSize()[1]))
+def on_grid(A, grid):
+    """Lay A out as the grid's vectors. Two ranks split the slow axis, so the orderings agree."""
+    return mat(sparse.vstack(WORLD.allgather(as_scipy(A))), grid.createGlobalVec().getLocalSize())
 
 
 def nest():
@@ -162,7 +156,7 @@ def test_shells_that_need_ghosted_vectors(side):
 
 def test_shells_that_need_dm_vectors():
     grid = PETSc.DMDA().create((20, 20))
-    A = mat(sparse.vstack(WORLD.allgather(as_scipy(convection()))))
+    A = on_grid(convection(), grid)
     b = grid.createGlobalVec()
     vec(A).copy(b)
 

@@ -1,0 +1,143 @@
+"""The measurements that solve systems. `python -m benchmarks` runs each under mpiexec.
+
+Usage: python -m benchmarks.measure FUNCTION JSON_KEYWORDS; rank 0 prints the result as JSON.
+"""
+
+import json
+import resource
+import sys
+import time
+
+from petsc4py import PETSc
+
+from petsc_sstep import gallery
+
+from . import probe
+
+OURS = "-ksp_type python -ksp_python_type petsc_sstep.SStepGMRES"
+WORLD = PETSc.COMM_WORLD.tompi4py()
+
+
+def solver_options(name):
+    """Return the options for a solver: one of PETSc's, one of our schemes, or options for ours."""
+    refine = "orthogonalization" if PETSc.Sys.getVersion() >= (3, 26) else "gmres"
+    return {
+        "KSPGMRES": "-ksp_type gmres",
+        "refine_always": f"-ksp_type gmres -ksp_{refine}_cgs_refinement_type refine_always",
+        "KSPPGMRES": "-ksp_type pgmres",
+    }.get(name, f"{OURS} {name}" if name.startswith("-") else f"{OURS} -ksp_sstep_ortho {name}")
+
+
+class System:
+    """A gallery problem with b = A·1, and one preconditioner that every solver shares."""
+
+    def __init__(self, problem, points, options, device=False):
+        if device:
+            PETSc.Options().insertString("-mat_type aijcusparse -vec_type cuda")
+        self.options = f"-pc_type none {options}"
+        self.A = gallery.problem(problem, points)
+        self.x, self.b = self.A.createVecs()
+        self.x.set(1)
+        self.A.mult(self.x, self.b)
+        self.pc = PETSc.PC().create()
+        self.pc.setOperators(self.A)
+        PETSc.Log.begin()
+
+    def solve(self, name, warm=False):
+        """Time a new KSP's first solve, with its allocations; or if `warm`, its second."""
+        database = PETSc.Options()
+        before = database.getAll()
+        database.insertString(f"{self.options} {solver_options(name)}")
+        ksp = PETSc.KSP().create()
+        ksp.setPC(self.pc)
+        ksp.setFromOptions()
+        self.pc.setUp()
+        ksp.setUpOnBlocks()
+        if warm:
+            ksp.solve(self.b, self.x)
+        seconds = self.timed(lambda: ksp.solve(self.b, self.x))
+        result = {"iterations": ksp.its, "seconds": seconds}
+        ksp.destroy()
+        for key in database.getAll().keys() - before.keys():
+            database.delValue(key)
+        return {**result, "residual": (self.b - self.A * self.x).norm() / self.b.norm()}
+
+    def floor(self, iterations):
+        """Time the products and preconditioner applications alone."""
+        work, result = self.b.duplicate(), self.b.duplicate()
+
+        def apply():
+            for _ in range(iterations):
+                self.A.mult(self.b, work)
+                if self.pc.getType() != "none":
+                    self.pc.apply(work, result)
+
+        return {"iterations": iterations, "seconds": self.timed(apply), "residual": None}
+
+    def timed(self, work):
+        """Return the seconds in all, and in the operator: MatMult, and PCApply around its own."""
+        WORLD.Barrier()
+        start, operator = time.perf_counter(), self._operator_time()
+        work()
+        self.x.norm()  # waits for a device
+        total = time.perf_counter() - start
+        return WORLD.bcast({"total": total, "operator": self._operator_time() - operator})
+
+    def _operator_time(self):
+        # Multigrid calls MatMult itself, so there the one outer product goes uncounted instead.
+        events = {"gamg": ["PCApply"], "none": ["MatMult"]}.get(self.pc.getType())
+        events = events or ["MatMult", "PCApply"]
+        return sum(PETSc.Log.Event(name).getPerfInfo()["time"] for name in events)
+
+
+def fastest(runs):
+    return min(runs, key=lambda run: run["seconds"]["total"])
+
+
+def speed(solvers, warm=False, **system):
+    """Return each solver's best run; `solvers` gives the repeats, which are interleaved."""
+    system, runs = System(**system), {name: [] for name in solvers}
+    for repeat in range(max(solvers.values())):
+        for name in (name for name in solvers if repeat < solvers[name]):
+            floor = name == "operator alone"
+            iterations = runs["KSPGMRES"][0]["iterations"] if floor else 0
+            runs[name].append(system.floor(iterations) if floor else system.solve(name, warm))
+    return {name: fastest(own) for name, own in runs.items()}
+
+
+def latency(solvers, delays, **system):
+    """Return each solver's time with every MPI reduction delayed."""
+    system, seconds = System(**system), {name: [] for name in solvers}
+    for delay in delays:
+        probe.set_delay(delay)
+        runs = [{name: system.solve(name) for name in solvers} for _ in range(5)]
+        for name in solvers:
+            seconds[name].append(fastest([run[name] for run in runs])["seconds"]["total"])
+    return seconds
+
+
+def memory(solver, **system):
+    """Return a solve's time, the peak resident bytes of all ranks, and the solver's share."""
+
+    def peak():
+        return WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024
+
+    system = System(**system)
+    if solver_options(solver).startswith(OURS):
+        import petsc_sstep.ksp  # noqa: F401  (counts towards the peak, not the solver's share)
+    before = peak()
+    runs = [system.solve(solver)]
+    after = peak()
+    runs += [system.solve(solver) for _ in range(2 * (solver != "KSPGMRES"))]
+    return {**fastest(runs), "peak": after, "share": after - before}
+
+
+def kernels(**keywords):
+    from .roofline import measure
+
+    return measure(**keywords)
+
+
+if __name__ == "__main__":
+    result = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
+    PETSc.Sys.Print("RESULT", json.dumps(result))

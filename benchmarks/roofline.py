@@ -1,0 +1,70 @@
+"""Each fused kernel against the roofline: the longer of its memory time and its arithmetic time."""
+
+import atexit
+import ctypes
+import time
+
+import numpy as np
+from petsc4py import PETSc
+
+from petsc_sstep.basis import NONE, allocate
+from petsc_sstep.sketch import SKETCHES, Embedding
+
+WORLD = PETSc.COMM_WORLD.tompi4py()
+BASIS = 52  # the middle of a cycle of 100
+
+
+def measure(library, rows):
+    """Run on all ranks at once, as in a solve. A column written counts as one more column moved."""
+    limits = ctypes.CDLL(library)
+    limits.multiply_add.restype = ctypes.c_double
+    block = allocate(PETSc.Vec().createSeq(rows, comm=PETSc.COMM_SELF), 102, "fused")
+    block.array[:rows] = np.random.default_rng(0).random((rows, 1))
+    whole = ctypes.c_void_p(block.array.ctypes.data), ctypes.c_ssize_t(block.array.size)
+    chains = ctypes.c_ssize_t(10**7), ctypes.c_double(0.5), ctypes.byref(ctypes.c_double())
+    # name: (work, columns moved, flops per row)
+    cases = {
+        "bandwidth": (lambda: limits.stream(*whole), 102, 0),
+        "flops": (lambda: limits.multiply_add(*chains), 0, limits.multiply_add(*chains) / rows),
+        "shift": (lambda: [block.recur(j, 1, 0, 0) for j in range(2, 101, 3)], 33 * 4, 33 * 5),
+        **_block_cases(block, 5),
+        **_block_cases(block, 15),
+    }
+    best = dict.fromkeys(cases, np.inf)
+    for _ in range(15):
+        for name, (work, _, _) in cases.items():
+            WORLD.Barrier()
+            start = time.perf_counter()
+            work()
+            best[name] = min(best[name], max(WORLD.allgather(time.perf_counter() - start)))
+    column, flop = best.pop("bandwidth") / 102, best.pop("flops") / cases["flops"][2]
+    return {
+        "bandwidth": 8 * rows / column,
+        "flops": rows / flop,
+        "kernels": {
+            name: max(cases[name][1] * column, cases[name][2] * flop) / seconds
+            for name, seconds in best.items()
+        },
+    }
+
+
+def _block_cases(block, w):
+    k = BASIS
+    Q, V, P = slice(0, k), slice(k, k + w), slice(0, k + w)
+    C, R, flops = np.zeros((k, w)), np.eye(w), 2 * k * w + w * w
+    cases = {
+        "inner product": (lambda: block.sweep(V, NONE, None, None, P), k + w, flops),
+        "update and solve": (lambda: block.sweep(V, Q, C, R, NONE), k + 2 * w, flops),
+        "both in one pass": (lambda: block.sweep(V, Q, C, R, P), k + 2 * w, 2 * flops),
+    }
+    for name, codes in ("count", 0.5), ("sparse_sign", 2):  # its table, in columns
+        size = SKETCHES[name]().size(31)
+        sketch = Embedding(block, SKETCHES[name]().rows(range(block.rows), 0, size, 0), size)
+        panels = [slice(j, j + w) for j in range(0, 96, 16)]  # too many to stay in cache
+
+        def work(sketch=sketch, panels=panels):
+            return [sketch(panel) for panel in panels]
+
+        cases[f"{name} sketch"] = work, len(panels) * (w + codes), 0
+        atexit.register(sketch.destroy)
+    return {f"{name}, {w} columns": case for name, case in cases.items()}

@@ -1,0 +1,54 @@
+"""A strict stand-in for CuPy and for PETSc's CUDA objects. It is not a GPU.
+
+It runs the package's real CUDA code on the host, and raises where a device would give a wrong
+answer or crash. It is only as right as our reading of the sources of PETSc and CuPy.
+"""
+
+import sys
+import types
+from contextlib import contextmanager
+from unittest import mock
+
+from petsc_sstep import SStepGMRES
+from petsc_sstep import basis as package
+from petsc_sstep.basis.host import host_matrix
+
+from ..support import Result, gather, make_ksp, vec
+from . import fake_cupy, fake_petsc
+from .machine import machine
+
+
+@contextmanager
+def installed(**configuration):
+    """Import the CUDA storage against the stand-in; yield that module."""
+    machine.__init__(**configuration)
+    with mock.patch.dict(sys.modules, fake_cupy.modules()):
+        sys.modules.pop("petsc_sstep.basis.cuda", None)
+        vars(package).pop("cuda", None)
+        from petsc_sstep.basis import cuda
+
+        cuda.PETSc = types.SimpleNamespace(**fake_petsc.NAMES)
+        cuda.host_matrix = lambda entries: fake_petsc.Mat(host_matrix(entries))
+        try:
+            yield cuda
+        finally:
+            del package.cuda
+
+
+def solve(A, b, options, host_pc=False, template=None):
+    """Solve with stand-in vectors; the KSP, its test and its monitors are PETSc's own."""
+    context = SStepGMRES()
+    ksp = make_ksp(A, options, context)
+    ksp.setConvergenceHistory()
+    ksp.setUp()
+    ksp.setUpOnBlocks()
+    device_b, device_x = (fake_petsc.Vec(v, **template or {}) for v in (b, vec(A, 0)))
+    try:
+        context.solve(fake_petsc.KSP(ksp, host_pc), device_b, device_x)
+        x = vec(A, 0)
+        x.setArray(device_x.on_device("r"))
+        residual = (b - A * x).norm() / b.norm()
+        history = ksp.getConvergenceHistory().copy()
+        return Result(ksp.reason, ksp.its, residual, context.statistics, history, gather(x))
+    finally:
+        ksp.destroy()

@@ -1,0 +1,49 @@
+"""The state that the two stand-ins share: memory, transfers, the current device and streams."""
+
+import weakref
+
+import numpy as np
+from mpi4py import MPI
+
+
+class Machine:
+    def __init__(self, stream="default", host_products=False):
+        self.device = MPI.COMM_WORLD.rank + 1  # PETSc's choice; never CuPy's default
+        self.current_device = 0
+        self.cupy_stream = "the application's"
+        self.petsc_stream = stream
+        self.host_products = host_products  # as if the sketch Mat were bound to the CPU
+        self.transfers = []  # the number of scalars in each
+        self.in_flight = None  # who has unsynchronized work
+        self._allocations = []
+
+    def allocate(self, shape, dtype):
+        flat = np.zeros(int(np.prod(shape)), dtype)
+        self._allocations = [ref for ref in self._allocations if ref() is not None]
+        self._allocations.append(weakref.ref(flat))
+        return flat.reshape(shape, order="F")
+
+    def at(self, pointer, count, dtype):
+        """Return the live device memory at an address."""
+        for flat in filter(lambda flat: flat is not None, (ref() for ref in self._allocations)):
+            first = (pointer - flat.ctypes.data) // flat.itemsize
+            if first >= 0 and first + count <= flat.size and flat.dtype == dtype:
+                return flat[first : first + count]
+        raise RuntimeError("illegal address: not in live device memory")
+
+    def transfer(self, source, target):
+        self.transfers.append(source.size)
+        target[...] = source
+        return target
+
+    def launch(self, who):
+        """Record a kernel of "cupy" or "petsc"."""
+        if who == "cupy":
+            assert self.current_device == self.device, "CuPy is on the wrong device"
+            assert self.cupy_stream == "null", "CuPy is on the application's stream"
+        if "nonblocking" in self.petsc_stream:
+            assert self.in_flight in (None, who), "a race between two streams"
+            self.in_flight = who
+
+
+machine = Machine()
