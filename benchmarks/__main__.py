@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import subprocess
 import sys
 import tempfile
@@ -111,7 +112,9 @@ class Benchmark:
             keywords |= {"problem": case[0], "points": self._points(case[1]), "options": case[2]}
             keywords["device"] = self.request.device
         command = sys.executable, "-m", "benchmarks.measure", function, json.dumps(keywords)
-        return json.loads(self._output(*command, preload=preload).split("RESULT")[1].splitlines()[0])
+        return json.loads(
+            self._output(*command, preload=preload).split("RESULT")[1].splitlines()[0]
+        )
 
     def _output(self, *command, preload=None):
         command = launch.mpiexec(self.request.ranks, *command, preload=preload)
@@ -132,15 +135,17 @@ class Benchmark:
         runs = [[*map(float, self._output(*command).split()[-3:])] for _ in range(2)]
         iterations, residual, total = min(runs, key=lambda run: run[2])
         seconds = {"total": total, "operator": None}
-        return {"Trilinos": {"iterations": int(iterations), "residual": residual, "seconds": seconds}}
+        return {
+            "Trilinos": {"iterations": int(iterations), "residual": residual, "seconds": seconds}
+        }
 
 
 def _speed_table(name, runs):
     """Print a case, after checking that every exact solver of ours did KSPGMRES's work."""
     base, rows = runs["KSPGMRES"], []
     for solver, run in runs.items():
-        same = run["iterations"] == base["iterations"]
-        same = same and abs((run["residual"] or base["residual"]) / base["residual"] - 1) < 0.01
+        close = math.isclose(run["residual"] or 0, base["residual"], rel_tol=0.01, abs_tol=1e-13)
+        same = run["iterations"] == base["iterations"] and (close or run["residual"] is None)
         if not same and solver not in ("sketched", "KSPPGMRES", "Trilinos"):
             sys.exit(f"{name}: {solver} gave {run}, but KSPGMRES gave {base}")
         total, operator = run["seconds"]["total"], run["seconds"]["operator"]
@@ -148,7 +153,15 @@ def _speed_table(name, runs):
         residual = f"{run['residual']:.3e}" if run["residual"] else ""
         gain = f"{base['seconds']['total'] / total:.2f}×"
         rows.append((solver, run["iterations"], residual, *split, f"{total:.3g}", gain))
-    heads = "solver", "iterations", "residual", "SpMV + PC (s)", "ortho (s)", "total (s)", "speed-up"
+    heads = (
+        "solver",
+        "iterations",
+        "residual",
+        "SpMV + PC (s)",
+        "ortho (s)",
+        "total (s)",
+        "speed-up",
+    )
     _table(name, heads, rows)
 
 

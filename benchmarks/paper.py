@@ -25,6 +25,18 @@ def try_errors(V, **keywords):
         return np.nan, np.nan
 
 
+def mark_failures(axes, positions, failed, line):
+    """Put a cross wherever a scheme failed."""
+    crosses = np.asarray(positions)[failed]
+    axes.plot(
+        crosses,
+        0 * crosses + 0.6,
+        "x",
+        color=line.get_color(),
+        transform=axes.get_xaxis_transform(),
+    )
+
+
 def glued_sweep(figure):
     decades = np.arange(1, 17)
     matrices = [glued(20000, 12, 5, 0, k) for k in decades]
@@ -35,8 +47,9 @@ def glued_sweep(figure):
         worst = np.nanmax(found[decades <= 14], axis=0)
         print(f"{name}: up to 1e14, errors {worst[0]:.1e} and {worst[1]:.1e}; fails at {failed}")
         for axes, column in zip(plots, found.T, strict=True):
-            axes.loglog(10.0**decades, column, marker=marker, mfc="none", label=name)
-    plots[0].set(xlabel="κ(V)", title="‖I − QᴴQ‖; a line ends where the scheme fails")
+            (line,) = axes.loglog(10.0**decades, column, marker=marker, mfc="none", label=name)
+            mark_failures(axes, 10.0**decades, np.isnan(column), line)
+    plots[0].set(xlabel="κ(V)", title="‖I − QᴴQ‖ (× failed)")
     plots[1].set(xlabel="κ(V)", title="‖V − QR‖/‖V‖", ylim=(1e-17, 1e-12))
     plots[1].legend(fontsize=8)
 
@@ -60,7 +73,7 @@ def traced(scheme):
 
 
 def two_stage(figure):
-    big_panels = [glued(100000, 12, 5, 9, 7, seed) for seed in range(3)]
+    big_panels = [glued(100000, 12, 5, 13.5, 2, seed) for seed in range(3)]
     V = np.hstack(big_panels)
     R = [np.linalg.qr(panel, "r") for panel in big_panels]
     growth = [np.linalg.cond(r[:k, :k]) for r in R for k in range(5, 61, 5)]
@@ -77,12 +90,13 @@ def two_stage(figure):
             f"final errors {final[0]:.1e} and {final[1]:.1e}"
         )
         (line,) = condition.semilogy(list(scheme.first), kappas, marker=marker, ms=4, label=name)
+        mark_failures(condition, [max(scheme.first) + 5], np.isnan(final[:1]), line)
         for grams, style in (scheme.first, "."), (scheme.second, "^"):
             losses = [np.linalg.norm(np.eye(len(G)) - G, 2) for G in grams.values()]
             loss.semilogy(list(grams), losses, style, color=line.get_color())
-    condition.set(xlabel="columns", title="condition number after the first stage")
+    condition.set(xlabel="columns", title="condition number after the first stage (× failed)")
     loss.set(xlabel="columns", title="‖I − QᴴQ‖ after the first (•) and second (▲) stage")
-    condition.legend(fontsize=8, loc="center right")
+    condition.legend(fontsize=8, loc="center right", framealpha=1)
 
 
 def laplace(figure):
@@ -95,9 +109,10 @@ def laplace(figure):
     for (name, keywords), marker in zip(ONE_STAGE.items(), MARKERS, strict=True):
         found = np.array([try_errors(powers[:, : j + 1], step=j + 1, **keywords)[0] for j in steps])
         print(f"{name}: fails at j = {steps[np.isnan(found)]}; error up to {np.nanmax(found):.1e}")
-        loss.semilogy(steps, found, marker=marker, mfc="none", label=name)
+        (line,) = loss.semilogy(steps, found, marker=marker, mfc="none", label=name)
+        mark_failures(loss, steps, np.isnan(found), line)
     condition.set(xlabel="steps j", title="κ([v, Av, …, Aʲv])")
-    loss.set(xlabel="steps j", title="‖I − QᴴQ‖; a gap where the scheme fails", ylim=(1e-17, 1e-11))
+    loss.set(xlabel="steps j", title="‖I − QᴴQ‖ (× failed)", ylim=(1e-16, 1e-11))
     condition.legend()
     loss.legend(fontsize=8, loc="upper left")
 

@@ -16,7 +16,9 @@ def speed(results, path):
                 colour = "C3" if name == "two_stage_rand" else "C0" if operator else "C9"
                 rest = axes.barh(row, total, color=colour)
                 first = axes.barh(row, operator or 0, color="0.7")
-                axes.bar_label(rest, [f"{runs['KSPGMRES']['seconds']['total'] / total:.1f}×"], padding=2)
+                axes.bar_label(
+                    rest, [f"{runs['KSPGMRES']['seconds']['total'] / total:.1f}×"], padding=2
+                )
             if name == "KSPGMRES":
                 legend = first, rest
         labels = [f"{name} (default)" if name == "two_stage_rand" else name for name in solvers]

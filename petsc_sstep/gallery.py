@@ -20,7 +20,10 @@ def problem(name: str, points: int, comm: PETSc.Comm | None = None) -> PETSc.Mat
     """
     peclet = PROBLEMS[name]
     total = points ** len(peclet)
-    if total * (2 * len(peclet) + 1) > np.iinfo(PETSc.IntType).max * (comm or PETSc.COMM_WORLD).size:
+    if (
+        total * (2 * len(peclet) + 1)
+        > np.iinfo(PETSc.IntType).max * (comm or PETSc.COMM_WORLD).size
+    ):
         raise ValueError(f"{name}:{points} is too large for this PETSc's indices")
     mat = PETSc.Mat().create(comm)
     mat.setSizes((total, total))

@@ -1,4 +1,4 @@
-"""The few PETSc functions that petsc4py does not wrap. Each does nothing if its symbol is absent."""
+"""The PETSc functions that petsc4py does not wrap. Each does nothing if its symbol is absent."""
 
 import atexit
 import ctypes

@@ -82,7 +82,7 @@ class KrylovSpace:
                     V = slice(V.start, loss.column)
                 except np.linalg.LinAlgError:
                     raise RankLoss(start) from None
-            if V != whole and not self._adaptive:
+            if whole != V and not self._adaptive:
                 raise RankLoss(V.stop)  # the solve ends, but that column may complete the space
             self._basis.size = V.stop
         self._seen = self._basis.size

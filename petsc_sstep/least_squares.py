@@ -63,7 +63,9 @@ def minimize(K: Array, Z: Array, R2: Array, noise: float = 0.0) -> Solution:
         k = int(np.nan_to_num(residuals + errors, nan=np.inf).argmin())
         y = Y[:k, k - 1]
     coordinates = Z[:k, :k] @ y
-    weight, length = (float(np.hypot.reduce(abs(v), initial=0)) for v in (sizes[:k] * y, coordinates))
+    weight, length = (
+        float(np.hypot.reduce(abs(v), initial=0)) for v in (sizes[:k] * y, coordinates)
+    )
     return Solution(y, coordinates, weight, length)
 
 

@@ -73,7 +73,7 @@ class Pace:
 
     def observe_block(self, width: int, amplification: Array) -> None:
         """Note the amplification of the steps that were kept from a block of this width."""
-        target = self.limit ** 0.75  # aim well under the limit, so that cuts are rare
+        target = self.limit**0.75  # aim well under the limit, so that cuts are rare
         kept, within = len(amplification), small.leading(amplification <= target)
         self._waited += 1
         if kept < width:

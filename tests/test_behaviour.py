@@ -167,7 +167,9 @@ def test_build_solution_in_a_monitor(options):
         iterates.append(own)
         ksp.setMonitor(lambda ksp, k, norm: own.append(gather(ksp.buildSolution(vec(A)))))
 
-    assert_same(*both(A, vec(A), f"-pc_type jacobi {options}", prepare=record, guess=vec(A, seed=2)))
+    assert_same(
+        *both(A, vec(A), f"-pc_type jacobi {options}", prepare=record, guess=vec(A, seed=2))
+    )
     np.testing.assert_allclose(iterates[0], iterates[1], atol=1e-7)
 
 

@@ -17,7 +17,7 @@ def assert_accurate(V, **keywords):
     Q, R = matrices.factor(V, **keywords)
     assert max(matrices.errors(V, Q, R)) < 1e-13
     assert not np.tril(R, -1).any() and (R.diagonal().real > 0).all()
-    assert all((R == other).all() for other in WORLD.allgather(R))
+    assert all((other == R).all() for other in WORLD.allgather(R))
 
 
 @pytest.mark.ranks(1, 2, 3)

@@ -33,7 +33,10 @@ FORMS = {
     "plus signs": CLEAN.replace(" 7", " +7.").encode(),
     "late comment": (CLEAN + "% the end\n").encode(),
     "long comment": CLEAN.replace("a comment", "x" * 200000).encode(),
-    **{f"{name} accents": CLEAN.replace("a c", "é\xa0ü").encode(name) for name in ("utf-8", "cp1252")},
+    **{
+        f"{name} accents": CLEAN.replace("a c", "é\xa0ü").encode(name)
+        for name in ("utf-8", "cp1252")
+    },
 }
 STORAGE = {
     "coordinate real symmetric\n2 2 2\n1 1 1\n2 1 3": [[1, 3], [3, 0]],
@@ -63,7 +66,9 @@ DAMAGED = {
     "too large for double": CLEAN.replace("e+2", "e999").encode(),
     r"entry \(0, 1\) is outside": CLEAN.replace("3 1 7", "0 1 7").encode(),
     "both triangles": CLEAN.replace("general", "symmetric").replace("2 2 -", "1 3 -").encode(),
-    "over the limit of 1000;.*--max-size": CLEAN.replace("3 3 4\n", "3 3 99999999999999\n").encode(),
+    "over the limit of 1000;.*--max-size": CLEAN.replace(
+        "3 3 4\n", "3 3 99999999999999\n"
+    ).encode(),
     "over the limit": np.array([1211216, 2**30, 2**30, 5], ">i4").tobytes(),
     "truncated: the file ends inside": np.array([1211216, 3, 3, 3, 1], ">i4").tobytes(),
     "damaged: the row lengths": np.array([1211216, 1, 1, 1, 1, 7, 0, 0], ">i4").tobytes(),

@@ -196,7 +196,9 @@ def test_noise_never_gives_a_false_convergence(side, size, where):
     shell = Shell(noisy)
     operator, prepare = (shell.as_mat(A), None) if where == "operator" else (A, shell.as_pc)
     ours, theirs = both(operator, b, f"-ksp_pc_side {side} -ksp_max_it 600", prepare=prepare)
-    ours.residual, theirs.residual = ((b - A * vec(A, r.x)).norm() / b.norm() for r in (ours, theirs))
+    ours.residual, theirs.residual = (
+        (b - A * vec(A, r.x)).norm() / b.norm() for r in (ours, theirs)
+    )
     assert ours.residual <= max(2e-8, 10 * theirs.residual)
     if theirs.reason > 0:
         assert_as_good(ours, theirs, slack=0.6)

@@ -11,7 +11,9 @@ from .support import ALL_SCHEMES, GMRES, OURS, gather, make_ksp, mat, random, ru
 SPECTRA = {
     "uniform": lambda rng, n: rng.uniform(0.05, 1, n),
     "graded": lambda rng, n: np.logspace(0, rng.uniform(1, 9), n),
-    "outliers": lambda rng, n: rng.uniform(1, 3, n) * 10.0 ** (6 * rng.random(n) * (rng.random(n) < 0.03)),
+    "outliers": lambda rng, n: (
+        rng.uniform(1, 3, n) * 10.0 ** (6 * rng.random(n) * (rng.random(n) < 0.03))
+    ),
     "clustered": lambda rng, n: rng.choice([1, 10, 1e3], n) * (1 + 1e-6 * rng.random(n)),
     "indefinite": lambda rng, n: rng.uniform(0.3, 1, n) * rng.choice([-1, 1], n),
     "singular": lambda rng, n: rng.uniform(1, 2, n) * (rng.random(n) > 0.05),
@@ -34,7 +36,8 @@ def draw(seed):
     )
     own = (
         f"-ksp_sstep_step {step} -ksp_sstep_big_step {step + rng.integers(0, 80)} "
-        f"-ksp_sstep_ortho {rng.choice(ALL_SCHEMES)} -ksp_sstep_sketch {rng.choice(list(SKETCHES))} "
+        f"-ksp_sstep_ortho {rng.choice(ALL_SCHEMES)} "
+        f"-ksp_sstep_sketch {rng.choice(list(SKETCHES))} "
         f"-ksp_sstep_basis {rng.choice(['monomial', 'newton'])} "
         f"-ksp_sstep_adaptive {rng.random() < 0.75}"
     )

@@ -73,7 +73,9 @@ def test_sketched_survives_slow_convergence():
 
 
 def test_newton_allows_wider_blocks_with_a_complex_spectrum():
-    turns = [[[a, a * b / 9], [-a * b / 9, a]] for a, b in np.random.default_rng(0).random((900, 2))]
+    turns = [
+        [[a, a * b / 9], [-a * b / 9, a]] for a, b in np.random.default_rng(0).random((900, 2))
+    ]
     A = mat(sparse.block_diag(turns))
     newton, theirs = both(A, vec(A), "-ksp_max_it 120")
     monomial = solve(A, vec(A), f"{OURS} -ksp_max_it 120 -ksp_sstep_basis monomial")
@@ -116,7 +118,9 @@ def test_collectives_per_cycle(scheme, sketch, restart):
         options += f" {PAPER} -ksp_sstep_ortho {scheme} -ksp_sstep_sketch {sketch}"
         options += " -ksp_sstep_basis newton" * (restart > 30)
     ksp, (x, b), marks = make_ksp(A, options), (vec(A), vec(A)), []
-    ksp.setMonitor(lambda ksp, k, norm: marks.append(probe.collectives()) if k % restart == 0 else 0)
+    ksp.setMonitor(
+        lambda ksp, k, norm: marks.append(probe.collectives()) if k % restart == 0 else 0
+    )
     ksp.setTolerances(max_it=restart + (restart if restart == 30 else 1))
     ksp.solve(b, x)
     most = 5 * restart // 5 + 2 if scheme.startswith("bcgs2") else restart // 5 + 3
@@ -146,7 +150,9 @@ class Signs(Sketch):
         return np.sign(random((total, size), seed).real)[rows] / np.sqrt(size)
 
 
-@pytest.mark.parametrize("name", ["ortho tests.test_schemes.TwicePIP", "sketch tests.test_schemes.Signs"])
+@pytest.mark.parametrize(
+    "name", ["ortho tests.test_schemes.TwicePIP", "sketch tests.test_schemes.Signs"]
+)
 def test_plug_in_by_name(name):
     A = convection()
     assert_same(*both(A, vec(A), f"-ksp_sstep_{name}"))

@@ -31,7 +31,9 @@ def under(prefix, options):
     return options.replace("-ksp_", f"-{prefix}ksp_")
 
 
-@pytest.mark.parametrize("options", ["", "-snes_ksp_ew", "-snes_mf_operator", "-snes_mf -snes_ksp_ew"])
+@pytest.mark.parametrize(
+    "options", ["", "-snes_ksp_ew", "-snes_mf_operator", "-snes_mf -snes_ksp_ew"]
+)
 def test_snes(options):
     A, h2 = gallery.problem("laplace2d", 24), 1 / 25**2
 
@@ -146,7 +148,9 @@ def test_shells_that_need_ghosted_vectors(side):
         with x.localForm() as local:
             assert local.getSize() == n + 2
         with y.localForm() as local:
-            u = np.concatenate((local.array_r[n : n + 1], local.array_r[:n], local.array_r[n + 1 :]))
+            u = np.concatenate(
+                (local.array_r[n : n + 1], local.array_r[:n], local.array_r[n + 1 :])
+            )
         y.setArray(np.convolve(u, weights, "valid"))
 
     A = Shell(lambda x, y: stencil(x, y, [-1.2, 2.05, -0.8])).as_mat(mat(sparse.eye(total)))

@@ -80,7 +80,9 @@ def compare(request: Namespace) -> int:
     runs: list[Run] = []
     for solver in _BASELINE, *schemes:
         chosen = {**SOLVER_OPTIONS, "ksp_sstep_ortho": solver} if runs else {"ksp_type": baseline}
-        repeats = [measure(solver, chosen, pc, b, x, request.progress) for _ in range(request.repeats)]
+        repeats = [
+            measure(solver, chosen, pc, b, x, request.progress) for _ in range(request.repeats)
+        ]
         runs.append(min(repeats, key=lambda run: run.seconds))
         show(_row(runs[-1], runs[0]))
 
@@ -113,7 +115,8 @@ def _row(run: Run, baseline: Run) -> str:
     return (
         f"{run.solver:<24}{run.iterations:>10}{run.true_residual:>15.2e}{run.reductions:>12}"
         f"{run.seconds:>10.3f}{f'{speed_up:.2f}x' if speed_up else '-':>10}"
-        + f"  {run.reason}" * (not run.converged)
+        + f"  {run.reason}"
+        * (not run.converged)
     )
 
 

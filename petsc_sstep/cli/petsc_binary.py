@@ -43,7 +43,7 @@ def read(stream: Any, limit: int) -> list[Any]:
         objects.append(build(values))
         if (kind, following) != (_MAT, _VEC):
             return objects
-        kind = following
+        kind = _VEC
 
 
 def _read_vec(take: Callable[[int], Array], limit: int) -> tuple[int, Callable[[Array], Any]]:
@@ -58,7 +58,11 @@ def _read_mat(take: Callable[[int], Array], limit: int) -> tuple[int, Callable[[
     if entries == _DENSE:
         return rows * columns, lambda values: sparse.csr_matrix(values.reshape(rows, columns))
     lengths, indices = take(rows), take(entries)
-    if lengths.min() < 0 or lengths.sum() != entries or ((indices < 0) | (indices >= columns)).any():
+    if (
+        lengths.min() < 0
+        or lengths.sum() != entries
+        or ((indices < 0) | (indices >= columns)).any()
+    ):
         raise ValueError("damaged: the row lengths or column indices do not fit the header")
     starts = np.append(0, lengths.cumsum())
     return entries, lambda values: sparse.csr_matrix((values, indices, starts), (rows, columns))

@@ -1,0 +1,38 @@
+# Let Open MPI run as root, as in a container, and run two ranks on one core.
+export OMPI_ALLOW_RUN_AS_ROOT = 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
+export OMPI_MCA_rmaps_base_oversubscribe = 1
+export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
+
+BIN = .venv/bin
+SOURCES = pyproject.toml setup.py petsc_sstep/basis/kernels.c
+
+.PHONY: run test test-gpu test-install lint benchmark paper
+
+run: .venv/has-plot
+	mpiexec -n 2 $(BIN)/petsc-sstep compare laplace3d:80 --schemes two_stage_rand \
+		-pc_type none -ksp_gmres_restart 100 -ksp_rtol 1e-6
+
+test: .venv/has-test
+	$(BIN)/python -m pytest -q
+
+test-gpu: .venv/has-test
+	$(BIN)/python -m pytest -q -m gpu
+
+test-install: .venv/has-test
+	PETSC_SSTEP_TEST_INSTALL=1 $(BIN)/python -m pytest -q tests/test_install.py
+
+lint: .venv/has-lint
+	$(BIN)/python -m ruff check .
+	$(BIN)/python -m ruff format --check .
+	$(BIN)/python -m mypy
+
+benchmark: .venv/has-plot
+	$(BIN)/python -m benchmarks
+
+paper: .venv/has-plot
+	$(BIN)/python -m benchmarks.paper docs/images
+
+.venv/has-%: $(SOURCES)
+	scripts/setup.sh $*
+	@touch $@

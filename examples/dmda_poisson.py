@@ -1,0 +1,34 @@
+"""Poisson's equation on a DMDA. The program is plain petsc4py; the options choose the solver.
+
+mpiexec -n 2 python dmda_poisson.py -ksp_type python -ksp_python_type petsc_sstep.SStepGMRES
+"""
+
+import sys
+
+import petsc4py
+
+petsc4py.init(sys.argv)
+from petsc4py import PETSc
+
+n = PETSc.Options().getInt("n", 64)
+grid = PETSc.DMDA().create((n, n), stencil_width=1)
+A = grid.createMatrix()
+(x0, x1), (y0, y1) = grid.getRanges()
+row, column = PETSc.Mat.Stencil(), PETSc.Mat.Stencil()
+for j in range(y0, y1):
+    for i in range(x0, x1):
+        row.index = i, j
+        A.setValueStencil(row, row, 4)
+        for neighbour in (i - 1, j), (i + 1, j), (i, j - 1), (i, j + 1):
+            if min(neighbour) >= 0 and max(neighbour) < n:
+                column.index = neighbour
+                A.setValueStencil(row, column, -1)
+A.assemble()
+
+u, f = grid.createGlobalVec(), grid.createGlobalVec()
+f.set(1 / (n + 1) ** 2)
+ksp = PETSc.KSP().create()
+ksp.setOperators(A)
+ksp.setFromOptions()
+ksp.solve(f, u)
+PETSc.Sys.Print(f"{ksp.its} iterations, max u = {u.max()[1]:.4f}")

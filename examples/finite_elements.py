@@ -1,0 +1,37 @@
+"""Convection-diffusion on an L-shaped domain, assembled by scikit-fem (pip install scikit-fem).
+
+mpiexec -n 2 python finite_elements.py -ksp_type python -ksp_python_type petsc_sstep.SStepGMRES
+"""
+
+import sys
+
+import petsc4py
+import skfem
+from skfem.helpers import dot, grad
+
+petsc4py.init(sys.argv)
+from petsc4py import PETSc
+
+
+@skfem.BilinearForm
+def form(u, v, _):
+    return 0.05 * dot(grad(u), grad(v)) + (grad(u)[0] + 0.5 * grad(u)[1]) * v
+
+
+# scikit-fem is serial, so every rank assembles everything and keeps its own rows.
+space = skfem.Basis(skfem.MeshTri.init_lshaped().refined(5), skfem.ElementTriP1())
+load = skfem.LinearForm(lambda v, _: v).assemble(space)
+matrix, load, _, _ = skfem.condense(form.assemble(space), load, D=space.get_dofs())
+
+b = PETSc.Vec().createMPI(len(load))
+own = slice(*b.getOwnershipRange())
+b.array = load[own]
+rows = matrix[own]
+A = PETSc.Mat().createAIJ(matrix.shape, csr=(rows.indptr, rows.indices, rows.data))
+
+u = b.duplicate()
+ksp = PETSc.KSP().create()
+ksp.setOperators(A)
+ksp.setFromOptions()
+ksp.solve(b, u)
+PETSc.Sys.Print(f"{ksp.its} iterations, max u = {u.max()[1]:.3f}")

@@ -1,0 +1,39 @@
+"""The nonlinear Bratu problem −Δu = 6eᵘ, by Newton's method. SNES passes the options to its KSP.
+
+mpiexec -n 2 python snes_bratu.py -ksp_type python -ksp_python_type petsc_sstep.SStepGMRES
+"""
+
+import sys
+
+import numpy as np
+import petsc4py
+
+petsc4py.init(sys.argv)
+from petsc4py import PETSc
+
+from petsc_sstep import gallery
+
+n = 48
+laplacian = gallery.problem("laplace2d", n)
+weight = 6 / (n + 1) ** 2
+
+
+def residual(snes, u, f):
+    laplacian.mult(u, f)
+    f.array -= weight * np.exp(u.array_r)
+
+
+def jacobian(snes, u, J, P):
+    diagonal = u.duplicate()
+    diagonal.array = 4 - weight * np.exp(u.array_r)
+    P.setDiagonal(diagonal)
+    J.assemble()
+
+
+u, f = laplacian.createVecs()
+snes = PETSc.SNES().create()
+snes.setFunction(residual, f)
+snes.setJacobian(jacobian, laplacian.copy())
+snes.setFromOptions()
+snes.solve(None, u)
+PETSc.Sys.Print(f"{snes.getLinearSolveIterations()} iterations, max u = {u.max()[1]:.4f}")

@@ -1,0 +1,84 @@
+"""The examples, the code in the tutorials and docs, and the benchmark at a tiny size."""
+
+import json
+import os
+import re
+
+import pytest
+
+from benchmarks.launch import ROOT
+
+from .support import COMPLEX, GMRES, OURS, python, shell_out
+from .test_cuda import why_no_gpu
+
+pytestmark = pytest.mark.serial
+PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("tutorials/*.md")])
+
+
+def example(name, options=""):
+    done = python(ROOT / "examples" / name, *options.split(), ranks=2)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    ("name", "answer"),
+    [
+        ("dmda_poisson.py", "max u = 0.0736"),
+        ("snes_bratu.py", "max u = 0.796"),
+        ("finite_elements.py", "max u = 1."),
+        ("matrix_free.py", "total = 50.00"),
+        ("on_gpu.py", "on mpi vectors"),
+    ],
+)
+def test_example_agrees_with_gmres(name, answer):
+    if name == "finite_elements.py":
+        pytest.importorskip("skfem")
+    in_code = name in ("matrix_free.py", "on_gpu.py")
+    ours = example(name, f"{'' if in_code else OURS} -ksp_view")
+    theirs = example(name, GMRES + " -ksp_gmres_restart 60" * in_code)
+    (line,) = re.findall(r"^\d+ iterations.*", theirs, re.M)
+    assert answer in line and line in ours and "s-step GMRES" in ours
+
+
+def test_plug_in_example():
+    assert float(example("plug_in.py").split()[-1]) < 1e-4
+
+
+@pytest.mark.gpu
+def test_cuda_example():
+    if why_no_gpu():
+        pytest.skip(why_no_gpu())
+    device = example("on_gpu.py", "-mat_type aijcusparse -vec_type cuda -use_gpu_aware_mpi 0")
+    assert device == example("on_gpu.py").replace("mpi", "mpicuda")
+
+
+def blocks(page, language):
+    return re.findall(f"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_the_code_of_a_page_runs(page, tmp_path):
+    done = python("-c", "\n".join(blocks(page, "python")), cwd=tmp_path, MPLBACKEND="agg")
+    assert done.returncode == 0, done.stderr
+    if page.parent.name == "tutorials":
+        assert os.listdir(tmp_path) == re.findall(r"\(images/(\S+)\)", page.read_text())
+        for commands in blocks(page, "sh"):
+            done = shell_out("bash", "-ec", commands, cwd=ROOT)
+            assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.skipif(COMPLEX, reason="it measures the real kernels")
+def test_the_benchmark_runs(tmp_path):
+    options = f"speed kernels latency --brief --scale 0.15 --repeats 1 --output {tmp_path}"
+    done = python("-m", "benchmarks", *options.split(), timeout=300)
+    assert done.returncode == 0, done.stderr
+    for runs in json.loads((tmp_path / "speed.json").read_text()).values():
+        assert runs["two_stage_rand"]["iterations"] == runs["KSPGMRES"]["iterations"] > 0
+    assert (tmp_path / "latency.png").exists()
