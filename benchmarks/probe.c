@@ -12,11 +12,18 @@ static void wait_until(double time) {
     while (PMPI_Wtime() < time) {}
 }
 
+/* A call on a communicator of one rank sends nothing. */
+static int counted(MPI_Comm c) {
+    int size;
+    PMPI_Comm_size(c, &size);
+    probe_collectives += size > 1;
+    return size > 1;
+}
+
 #define COLLECTIVE(name, delay, parameters, arguments) \
     int MPI_##name parameters { \
         const int error = PMPI_##name arguments; \
-        probe_collectives++; \
-        wait_until(PMPI_Wtime() + delay); \
+        if (counted(c)) wait_until(PMPI_Wtime() + delay); \
         return error; \
     }
 
@@ -43,8 +50,7 @@ COLLECTIVE(Ibarrier, 0, (MPI_Comm c, MPI_Request *q), (c, q))
 /* A pipelined solver may hide this delay behind its own work, as it would a network's. */
 int MPI_Iallreduce(BUFFERS, int n, OPERATION, MPI_Comm c, MPI_Request *q) {
     const int error = PMPI_Iallreduce(s, r, n, t, op, c, q);
-    probe_collectives++;
-    ready = PMPI_Wtime() + probe_delay;
+    ready = PMPI_Wtime() + (counted(c) ? probe_delay : 0);
     pending = *q;
     return error;
 }

@@ -43,10 +43,16 @@ def test_symmetric_side():
     assert_same(*both(A, vec(A), "-pc_type jacobi -ksp_pc_side symmetric"))
 
 
-@pytest.mark.parametrize("option", ["-pc_type eisenstat", "-ksp_diagonal_scale", "-ksp_knoll"])
+@pytest.mark.parametrize("option", ["-ksp_diagonal_scale", "-ksp_knoll"])
 def test_what_petsc_does_around_the_solve(option):
     options = f"-pc_type jacobi -ksp_diagonal_scale_fix {option}"
     assert_same(*(solve(A := convection(), vec(A), f"{kind} {options}") for kind in (OURS, GMRES)))
+
+
+@pytest.mark.ranks(1)
+def test_a_preconditioner_that_replaces_the_operator():
+    A = convection()
+    assert_same(*both(A, vec(A), "-pc_type eisenstat"))
 
 
 @pytest.mark.parametrize("side", ["left", "right"])

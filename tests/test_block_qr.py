@@ -52,10 +52,10 @@ def test_two_stage_on_a_glued_matrix(sketch):
 
 @pytest.mark.parametrize("scheme", RANDOMIZED)
 def test_powers_of_the_laplacian(scheme):
-    V = matrices.laplace_powers(32, 17)
-    assert_accurate(V / np.linalg.norm(V, axis=0), ortho=scheme, step=17)
+    V = matrices.laplace_powers(32, 21)
+    assert_accurate(V / np.linalg.norm(V, axis=0), ortho=scheme, step=21)
     with pytest.raises(np.linalg.LinAlgError, match="block 0"):
-        matrices.factor(V, ortho="bcgs2_cholqr2", step=17)
+        matrices.factor(V, ortho="bcgs2_cholqr2", step=21)
 
 
 @pytest.mark.parametrize("scheme", RANDOMIZED)

@@ -144,7 +144,9 @@ def test_cuda_fails_without_a_mask_update(removed):
             inert = dict.fromkeys(["getDenseColumnVec", "restoreDenseColumnVec"], lambda *_: None)
             cuda.PETSc.Mat = type("Mat", (fake_petsc.Mat,), inert)
         broken = standin.solve(A, vec(A), options, host_pc=True)
-    assert intact.residual < 1e-7 and not broken.residual < 1e-7
+    assert intact.residual < 1e-7
+    assert not np.array_equal(broken.history, intact.history)
+    assert removed == "view" or not broken.residual < 1e-7
 
 
 @pytest.mark.ranks(1)

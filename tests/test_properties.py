@@ -48,10 +48,10 @@ def outcome(A, b, options):
     """Return the result, with its residual in the norm that the solver tests."""
     ksp = make_ksp(A, options)
     result = run(ksp, b)
-    if "side left" in options:
+    if "side left" in options and np.isfinite(result.x).all():
         r, scaled = b - A * vec(A, result.x), b.duplicate()
         norms = [ksp.getPC().apply(v, scaled) or np.linalg.norm(gather(scaled)) for v in (r, b)]
-        result.residual = norms[0] / (norms[1] or 1)
+        result.residual = float(norms[0]) / (float(norms[1]) or 1)
     ksp.destroy()
     return result
 

@@ -113,11 +113,11 @@ def test_the_papers_point():
 @pytest.mark.parametrize(("scheme", "sketch"), [("default", ""), *SCHEMES_AND_SKETCHES[1:]])
 def test_collectives_per_cycle(scheme, sketch, restart):
     A = gallery.problem("laplace3d", 40 if scheme == "default" else 28)
-    options = f"{OURS} -ksp_gmres_restart {restart} -ksp_max_it {2 * restart} -ksp_rtol 1e-30"
+    options = f"{OURS} -ksp_gmres_restart {restart} -ksp_rtol 1e-30"
     if scheme != "default":
         options += f" {PAPER} -ksp_sstep_ortho {scheme} -ksp_sstep_sketch {sketch}"
         options += " -ksp_sstep_basis newton" * (restart > 30)
-    ksp, (x, b), marks = make_ksp(A, options), (vec(A), vec(A)), []
+    ksp, (x, b), marks = make_ksp(A, options), (vec(A), A * vec(A)), []
     ksp.setMonitor(
         lambda ksp, k, norm: marks.append(probe.collectives()) if k % restart == 0 else 0
     )

@@ -85,7 +85,7 @@ def test_ts():
 
 
 def test_multigrid_smoother():
-    grid = PETSc.DMDA().create((17, 17))
+    grid = PETSc.DMDA().create((17, 17), stencil_width=1)
     A = on_grid(gallery.problem("convdiff2d", 17), grid)
 
     def geometric(ksp):
