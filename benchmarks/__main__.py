@@ -12,7 +12,7 @@ from . import launch, plots
 
 DEFAULT = "two_stage_rand"
 OTHER_SCHEMES = "sketched bcgs2_randcholqr bcgs2_recursive_cholqr bcgs2_cholqr2 cgs2"
-LONG = "-ksp_rtol 1e-6 -ksp_max_it 300"
+LONG = "-ksp_rtol 1e-6 -ksp_max_it 200"
 CASES = {
     "Laplacian 100³, restart 100": ("laplace3d", 100, f"-ksp_gmres_restart 100 {LONG}"),
     "Laplacian 100³, restart 30": ("laplace3d", 100, LONG),
@@ -21,7 +21,6 @@ CASES = {
         "-pc_type bjacobi -ksp_gmres_restart 60 -ksp_rtol 1e-8",
     ),
     "Laplacian 24³, restart 30": ("laplace3d", 24, "-ksp_rtol 1e-8"),
-    "Laplacian 24³, second solve": ("laplace3d", 24, "-ksp_rtol 1e-8"),
     "Laplacian 100³, GAMG": ("laplace3d", 100, "-pc_type gamg -ksp_rtol 1e-8"),
 }
 FIRST = next(iter(CASES))
@@ -35,14 +34,14 @@ class Benchmark:
         """Every solver on every case."""
         results = {}
         for name, case in CASES.items():
-            repeats = self.request.repeats * (8 if case[1] < 50 else 1)
+            repeats = self.request.repeats * (10 if case[1] < 50 else 1)
             solvers = dict.fromkeys(["KSPGMRES", DEFAULT, "two_stage_pip"], repeats)
             if not self.request.brief:
                 others = [*OTHER_SCHEMES.split(), "refine_always", "KSPPGMRES"]
                 solvers |= dict.fromkeys(others, max(repeats // 3, 1))
             solvers["operator alone"] = repeats
-            runs = self._run("speed", case, solvers=solvers, warm="second" in name)
-            if name == FIRST and not self.request.device:
+            runs = self._run("speed", case, solvers=solvers)
+            if name == FIRST and not (self.request.device or self.request.brief):
                 runs |= self._trilinos(self._points(case[1]))
             results[name] = runs
             _speed_table(name, runs)
@@ -122,7 +121,7 @@ class Benchmark:
 
     def _trilinos(self, points):
         headers = Path("/usr/include/trilinos")
-        if self.request.brief or not (headers / "BelosTpetraAdapter.hpp").exists():
+        if not (headers / "BelosTpetraAdapter.hpp").exists():
             print("Trilinos is left out: it needs libtrilinos-belos-dev and libtrilinos-tpetra-dev")
             return {}
         names = "belostpetra belos tpetra tpetraclassic kokkoskernels kokkoscore teuchoscomm"
@@ -131,9 +130,8 @@ class Benchmark:
         source = "-O3", "-w", f"-I{headers}", launch.ROOT / "benchmarks" / "trilinos.cpp"
         libraries = [f"-ltrilinos_{name}" for name in names.split()] + ["-lblas", "-llapack"]
         subprocess.run(["mpicxx", *source, "-o", program, *libraries], check=True)
-        command = "env", "OMP_NUM_THREADS=1", program, points, 100, 300, 1e-6
-        runs = [[*map(float, self._output(*command).split()[-3:])] for _ in range(2)]
-        iterations, residual, total = min(runs, key=lambda run: run[2])
+        command = "env", "OMP_NUM_THREADS=1", program, points, 100, 200, 1e-6
+        iterations, residual, total = map(float, self._output(*command).split()[-3:])
         seconds = {"total": total, "operator": None}
         return {
             "Trilinos": {"iterations": int(iterations), "residual": residual, "seconds": seconds}
@@ -152,16 +150,10 @@ def _speed_table(name, runs):
         split = ("", "") if operator is None else (f"{operator:.3g}", f"{total - operator:.3g}")
         residual = f"{run['residual']:.3e}" if run["residual"] else ""
         gain = f"{base['seconds']['total'] / total:.2f}×"
-        rows.append((solver, run["iterations"], residual, *split, f"{total:.3g}", gain))
-    heads = (
-        "solver",
-        "iterations",
-        "residual",
-        "SpMV + PC (s)",
-        "ortho (s)",
-        "total (s)",
-        "speed-up",
-    )
+        first = f"{base['first'] / run['first']:.2f}×" if run.get("first") else ""
+        rows.append((solver, run["iterations"], residual, *split, f"{total:.3g}", gain, first))
+    heads = ["solver", "iterations", "residual", "SpMV + PC (s)", "ortho (s)", "total (s)"]
+    heads += ["speed-up", "on a first solve"]
     _table(name, heads, rows)
 
 

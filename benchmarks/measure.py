@@ -43,8 +43,8 @@ class System:
         self.pc.setOperators(self.A)
         PETSc.Log.begin()
 
-    def solve(self, name, warm=False):
-        """Time a new KSP's first solve, with its allocations; or if `warm`, its second."""
+    def solve(self, name, twice=False):
+        """Time a new KSP's first solve, with its allocations; if `twice`, the next one too."""
         database = PETSc.Options()
         before = database.getAll()
         database.insertString(f"{self.options} {solver_options(name)}")
@@ -53,10 +53,8 @@ class System:
         ksp.setFromOptions()
         self.pc.setUp()
         ksp.setUpOnBlocks()
-        if warm:
-            ksp.solve(self.b, self.x)
-        seconds = self.timed(lambda: ksp.solve(self.b, self.x))
-        result = {"iterations": ksp.its, "seconds": seconds}
+        times = [self.timed(lambda: ksp.solve(self.b, self.x)) for _ in range(1 + twice)]
+        result = {"iterations": ksp.its, "seconds": times[-1], "first": times[0]["total"]}
         ksp.destroy()
         for key in database.getAll().keys() - before.keys():
             database.delValue(key)
@@ -91,17 +89,18 @@ class System:
 
 
 def fastest(runs):
-    return min(runs, key=lambda run: run["seconds"]["total"])
+    best = min(runs, key=lambda run: run["seconds"]["total"])
+    return {**best, "first": min(run.get("first", 0) for run in runs)}
 
 
-def speed(solvers, warm=False, **system):
+def speed(solvers, **system):
     """Return each solver's best run; `solvers` gives the repeats, which are interleaved."""
     system, runs = System(**system), {name: [] for name in solvers}
     for repeat in range(max(solvers.values())):
         for name in (name for name in solvers if repeat < solvers[name]):
             floor = name == "operator alone"
             iterations = runs["KSPGMRES"][0]["iterations"] if floor else 0
-            runs[name].append(system.floor(iterations) if floor else system.solve(name, warm))
+            runs[name].append(system.floor(iterations) if floor else system.solve(name, True))
     return {name: fastest(own) for name, own in runs.items()}
 
 

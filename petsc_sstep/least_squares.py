@@ -63,10 +63,7 @@ def minimize(K: Array, Z: Array, R2: Array, noise: float = 0.0) -> Solution:
         k = int(np.nan_to_num(residuals + errors, nan=np.inf).argmin())
         y = Y[:k, k - 1]
     coordinates = Z[:k, :k] @ y
-    weight, length = (
-        float(np.hypot.reduce(abs(v), initial=0)) for v in (sizes[:k] * y, coordinates)
-    )
-    return Solution(y, coordinates, weight, length)
+    return Solution(y, coordinates, small.norm(sizes[:k] * y), small.norm(coordinates))
 
 
 def amplification(Z: Array, first: int) -> Array:

@@ -23,12 +23,13 @@ class Pace:
         The most that `limit` may be; 1 leaves only single steps.
     """
 
-    def __init__(self, step: int, ceiling: float, epsilon: float) -> None:
+    def __init__(self, step: int, ceiling: float, epsilon: float, cheap: bool) -> None:
         self.limit = self.ceiling = ceiling
         self.knows_variation = False
         self._epsilon = epsilon
         self._reach = 0.0  # the factor by which the residual can be expected to fall in this cycle
         self._step = step
+        self._cheap = cheap  # a product too many costs less than a block too many
         self._width = 1
         self._rate = 1.0  # the latest factor by which the residual fell in one iteration
         self._patience = 0  # blocks to wait before growing, after the last cut
@@ -45,10 +46,12 @@ class Pace:
             width = room
         if self._rate < 1 and reduction > 0:
             remaining = math.log(reduction) / math.log(self._rate) if self._rate else 0
-            # Going half of the way wastes no products if convergence speeds up. A short solve has
-            # a costly operator and little to orthogonalize; single steps spare it the final check.
-            safe = min(remaining / 2 + _WASTE * iterations, remaining + 1)
-            width = 1 if iterations + remaining < _SHORT_SOLVE else min(width, int(safe))
+            if self._cheap:
+                width = min(width, math.ceil(remaining))
+            elif iterations + remaining < _SHORT_SOLVE:
+                width = 1  # there is little to orthogonalize, and this spares the final check
+            else:  # going half of the way wastes no products if convergence speeds up
+                width = min(width, int(min(remaining / 2 + _WASTE * iterations, remaining + 1)))
         blocks = -(-room // max(width, 1))
         return -(-room // blocks)
 

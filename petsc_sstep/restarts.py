@@ -35,7 +35,7 @@ class Solve:
         self._epsilon = small.epsilon(dtype)
         # A block may use up to 45% of the digits that the operator has.
         limit = self._epsilon ** (-0.225 if self._system.differenced else -0.45)
-        self._pace = Pace(settings.step, limit, self._epsilon)
+        self._pace = Pace(settings.step, limit, self._epsilon, self._system.cheap)
         self._cycle: Cycle | None = None
         self._longest = 0
 

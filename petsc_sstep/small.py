@@ -35,6 +35,11 @@ def column_norms(A: Array) -> Array:
     return np.sqrt(np.add.reduce((A * A.conj()).real))
 
 
+def norm(A: Array) -> float:
+    """Return the Frobenius norm of a matrix, or the 2-norm of a vector, without overflow."""
+    return float(_lapack("lange", A.dtype)("F", A)) if A.size else 0.0
+
+
 def is_finite(A: Array) -> bool:
     """Tell whether every entry is finite."""
     return cmath.isfinite(np.add.reduce(A, None)) or bool(np.isfinite(A).all())

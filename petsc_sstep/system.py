@@ -23,12 +23,15 @@ class System:
         How often A has been applied.
     differenced : bool
         Whether A is a finite difference, good to only half the digits.
+    cheap : bool
+        Whether Op is known to cost no more than one sparse product.
     """
 
     def __init__(self, ksp: PETSc.KSP, b: PETSc.Vec, space: Workspace, transpose: bool) -> None:
         mat, pc, side = ksp.getOperators()[0], ksp.getPC(), ksp.getPCSide()
         self.products = 0
         self.differenced = mat.getType() == "mffd"
+        self.cheap = "aij" in mat.getType() and pc.getType() in ("none", "jacobi", "pbjacobi")
         self._b, self._pc, self._space = b, pc, space
         self._multiply: Apply = mat.multTranspose if transpose else mat.mult
         self._left: Apply | None = None

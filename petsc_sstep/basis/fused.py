@@ -83,7 +83,7 @@ class SignedMatrix:
         self._size, rows = entries.shape
         self._padded = padded
         self._per_row = entries.nnz // rows
-        self._scale = abs(entries.data[0])
+        self._scale = abs(float(entries.data[0]))
         self._codes = np.zeros(padded * self._per_row, np.uint32)
         codes = self._codes[: entries.nnz]
         np.add(entries.indices, entries.indices, out=codes, casting="unsafe")

@@ -104,7 +104,7 @@ def host_matrix(entries: Any) -> PETSc.Mat:
     if isinstance(entries, np.ndarray):
         array = np.asfortranarray(entries, PETSc.ScalarType)
         return PETSc.Mat().createDense(array.shape, array=array, comm=PETSc.COMM_SELF)
-    rows = entries.tocsr()
+    rows = entries.astype(PETSc.ScalarType).tocsr()
     rows.sum_duplicates()
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     return PETSc.Mat().createAIJ(rows.shape, csr=csr, comm=PETSc.COMM_SELF)

@@ -79,6 +79,9 @@ def require_conditioned(R: Array, start: int, first_column: int) -> None:
     That is how a sketch shows that it missed a direction. The bound leaves norms taken through R
     half of their digits.
     """
-    sound = start + small.leading(distortion(R, start) < small.epsilon(R.dtype) ** -0.25)
+    bound = small.epsilon(R.dtype) ** -0.25
+    if small.norm(R[:, start:]) + small.norm(small.inverse_columns(R, start)) < bound:
+        return  # the usual case, told at half the cost
+    sound = start + small.leading(distortion(R, start) < bound)
     if sound < len(R):
         raise RankLoss(first_column + sound)

@@ -26,11 +26,13 @@ class Embedding:
                 f"-ksp_sstep_sketch: rows() must return {block.rows} rows of a sketch with {size} "
                 f"columns, not a matrix of shape {first.shape}"
             )
+        if not np.can_cast(first.dtype, PETSc.ScalarType, "same_kind"):
+            raise ValueError(f"-ksp_sstep_sketch: this PETSc cannot hold {first.dtype} entries")
         self._block = block
         self._size = size
-        self._mat = block.matrix(adjoint(_scalars(first))) if block.rows else None
+        self._mat = block.matrix(adjoint(first)) if block.rows else None
         self.description = f"size {size}" + (f", Mat {self._mat.getType()}" if self._mat else "")
-        self._second = None if second is None else adjoint(_scalars(second))
+        self._second = None if second is None else adjoint(second).astype(PETSc.ScalarType)
         self._products: dict[int, PETSc.Mat] = {}  # a reused product keeps its width
 
     def __call__(self, V: slice) -> Array:
@@ -47,7 +49,3 @@ class Embedding:
         for mat in (*self._products.values(), self._mat):
             if mat is not None:
                 mat.destroy()
-
-
-def _scalars(matrix: Any) -> Any:
-    return matrix.astype(PETSc.ScalarType, casting="same_kind", copy=False)

@@ -21,12 +21,18 @@ def random_bits(rows: range, seed: int) -> Array:
 
 
 def signed_rows(codes: Array, size: int) -> Any:
-    """Return rows of norm 1 with an entry for each code: 2j is + in column j, and 2j + 1 is −."""
+    """Return rows of norm 1 with an entry for each code: 2j is + in column j, and 2j + 1 is −.
+
+    It works in place, and overwrites `codes`: the allocator would keep large temporaries resident.
+    """
     count, per_row = codes.shape
     flat = codes.ravel()
-    values = (np.array([1.0, -1.0]) / np.sqrt(per_row)).take(flat & 1)
-    starts = np.arange(0, flat.size + 1, per_row)
-    return sparse.csr_matrix((values, flat >> 1, starts), shape=(count, size))
+    values = np.bitwise_and(flat, 1, out=np.empty(flat.size, np.float32), casting="unsafe")
+    values -= 0.5
+    values *= -2 / np.sqrt(per_row)
+    flat >>= 1
+    starts = np.arange(0, flat.size + 1, per_row, np.int32 if flat.size < 2**31 else np.int64)
+    return sparse.csr_matrix((values, flat, starts), shape=(count, size))
 
 
 def identity_rows(rows: range, size: int) -> Any:

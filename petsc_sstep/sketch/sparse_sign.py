@@ -1,5 +1,6 @@
 """The sparse sign sketch: ζ entries ±1/√ζ in each row, one in each of ζ bands of columns."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,11 @@ class SparseSign(Sketch):
 
     def rows(self, rows: range, total: int, size: int, seed: int) -> Any:
         bands = min(_ENTRIES, size)
-        edges = 2 * (np.arange(bands + 1) * size // bands).astype(np.uint32)
+        edges = [2 * (band * size // bands) for band in range(bands + 1)]
         fields = random_bits(rows, seed).view(np.uint16).reshape(-1, _ENTRIES)[:, :bands]
-        codes = fields * np.minimum(np.diff(edges), 2**16).astype(np.uint32)
-        codes >>= 16
-        codes += edges[:-1]
+        codes = fields.astype(np.uint32, order="C")
+        for band, (first, last) in zip(codes.T, pairwise(edges), strict=True):
+            band *= min(last - first, 2**16)
+            band >>= 16
+            band += first
         return signed_rows(codes.view(np.int32), size)
