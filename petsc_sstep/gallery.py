@@ -40,7 +40,7 @@ def problem(name: str, points: int, comm: PETSc.Comm | None = None) -> PETSc.Mat
         position = rows // strides % points
         inside = np.hstack((position[:, ::-1] > 0, rows >= 0, position < points - 1))
         columns = np.where(inside, rows + offsets, -1)  # PETSc skips a negative index
-        values = np.broadcast_to(stencil, columns.shape)
+        values = np.tile(stencil, (len(rows), 1))
         mat.setValuesRCV(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType), values)
     mat.assemble()
     return mat

@@ -8,7 +8,8 @@ from .small import Array
 _SHORT_SOLVE = 16  # iterations
 _NARROW = 10  # under this limit, even two steps would often be cut
 _WASTE = 0.03  # the share of a solve's products that its last block may risk
-_CONDITION = 1e4  # assumed of Op: the Hessenberg matrix shows it only when it is too late
+_PRICE = 6  # times the cube of the width: the amplification that a block is worth
+_CONDITION = 1e6  # assumed of Op: the Hessenberg matrix shows it only when it is too late
 _ALWAYS_AFFORDABLE = 1e5  # below this, blocks would be too narrow to be fast
 
 
@@ -24,7 +25,7 @@ class Pace:
     """
 
     def __init__(self, step: int, ceiling: float, epsilon: float, cheap: bool) -> None:
-        self.limit = self.ceiling = ceiling
+        self.limit = self.ceiling = self._target = ceiling
         self.knows_variation = False
         self._epsilon = epsilon
         self._reach = 0.0  # the factor by which the residual can be expected to fall in this cycle
@@ -41,6 +42,9 @@ class Pace:
         # when the operator's condition number magnifies it.
         affordable = max(reduction, self._reach) / (self._epsilon * _CONDITION)
         self.limit = min(max(affordable, _ALWAYS_AFFORDABLE), self.ceiling)
+        # Aim well under the limit, so that cuts are rare. Digits that cannot be spared are risked
+        # only for wide blocks: narrow ones gain too little.
+        self._target = min(self.limit**0.75, max(affordable**0.75, _PRICE * self._width**3))
         width = self._width if self.limit > _NARROW else 1
         if room <= min(1.25 * width, self._step):  # a small stretch saves a whole block
             width = room
@@ -76,8 +80,7 @@ class Pace:
 
     def observe_block(self, width: int, amplification: Array) -> None:
         """Note the amplification of the steps that were kept from a block of this width."""
-        target = self.limit**0.75  # aim well under the limit, so that cuts are rare
-        kept, within = len(amplification), small.leading(amplification <= target)
+        kept, within = len(amplification), small.leading(amplification <= self._target)
         self._waited += 1
         if kept < width:
             self._patience, self._waited = 2 * self._patience + 1, 0
@@ -87,5 +90,5 @@ class Pace:
             half = width // 2
             last, middle = float(amplification[-1]), float(amplification[-1 - half])
             growth = max((last / middle) ** (1 / max(half, 1)), 1.5)
-            more = int(math.log(target / last) / math.log(growth))
+            more = int(math.log(self._target / last) / math.log(growth))
             self._width = min(max(self._width, width + min(more, 2 * width)), self._step)

@@ -138,7 +138,8 @@ class Solve:
         """Make the next cycle safer if this one was inaccurate; or give the reason to give up."""
         adaptive = self._space.settings.adaptive
         if not self._scheme.exact:
-            if adaptive and norm > 0.9 * cycle.beta:  # the distortion has eaten the progress
+            stalled = norm > 0.9 * cycle.beta  # the distortion has eaten the progress
+            if adaptive and stalled and self._scheme.embeds == "big_panel":
                 self._scheme = SCHEMES["two_stage_rand"]()
         elif astray and (plain or not adaptive):
             return int(Reason.DIVERGED_BREAKDOWN)
@@ -175,8 +176,7 @@ class Solve:
         return self._space.basis.norm(self._space.spare)
 
     def _is_finite(self, x: PETSc.Vec) -> bool:
-        self._space.reducer.count += 1
-        return math.isfinite(x.norm(PETSc.NormType.NORM_1))
+        return math.isfinite(self._space.reducer.norm(x))
 
     def _remember_spectrum(self, cycle: Cycle) -> None:
         if cycle.steps >= max(self._longest, 1):

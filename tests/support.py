@@ -183,6 +183,11 @@ class Shell:
         ksp.getPC().setPythonContext(self)
 
 
+def causes(error):
+    """Return the messages of an exception and its causes: newer petsc4py wraps ours in its own."""
+    return f"{error} {causes(error.__cause__ or error.__context__)}" if error else ""
+
+
 def shell_out(*command, ranks=None, cwd=None, timeout=150, **variables):
     """Run a program, alone or under mpiexec, with this Python first on the PATH."""
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"

@@ -14,6 +14,7 @@ from .support import (
     Reason,
     assert_same,
     both,
+    causes,
     convection,
     gather,
     make_ksp,
@@ -194,7 +195,7 @@ def test_monitor_without_a_vec_is_refused_not_crashed(tmp_path):
     A = convection(5)
     with pytest.raises((ValueError, PETSc.Error)) as error:
         solve(A, vec(A), f"{OURS} -ksp_monitor_solution ascii:{tmp_path / 'x'}")
-    assert "needs a Vec" in f"{error.value} {error.value.__cause__}"
+    assert "needs a Vec" in causes(error.value)
 
 
 @pytest.mark.parametrize("side", ["left", "right"])

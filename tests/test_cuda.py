@@ -221,18 +221,24 @@ def test_cuda_standin_has_petsc4pys_signatures(name):
 @pytest.mark.serial
 def test_cuda_standin_has_cupys_signatures():
     cupy = pytest.importorskip("cupy")
-    from cupy import cublas
-    from cupy.cuda import cublas as backend
-
     for name in "zeros", "asarray", "asnumpy", "get_default_memory_pool":
         assert_callable_alike(getattr(fake_cupy, name), getattr(cupy, name))
-    for name in "gemm", "gemv":
-        assert_callable_alike(getattr(fake_cupy, name), getattr(cublas, name))
-    for name, trsm in fake_cupy.TRSM.items():
-        assert_callable_alike(trsm, getattr(backend, name))
-    assert {name: getattr(backend, name) for name in fake_cupy.ENUMS} == fake_cupy.ENUMS
     assert cupy.multiply.nin == 2
     assert {"id", "cublas_handle", "synchronize", "__enter__"} <= set(dir(cupy.cuda.Device))
     assert {"__dlpack__", "data"} <= set(dir(cupy.ndarray))
     assert hasattr(cupy.cuda.Stream.null, "__enter__")
     assert hasattr(cupy.cuda.MemoryPool, "free_all_blocks")
+
+
+@pytest.mark.serial
+def test_cuda_standin_has_cupys_cublas_signatures():
+    try:
+        from cupy import cublas
+        from cupy.cuda import cublas as backend
+    except ImportError:
+        pytest.skip("needs CuPy and the cuBLAS library, though no device")
+    for name in "gemm", "gemv":
+        assert_callable_alike(getattr(fake_cupy, name), getattr(cublas, name))
+    for name, trsm in fake_cupy.TRSM.items():
+        assert_callable_alike(trsm, getattr(backend, name))
+    assert {name: getattr(backend, name) for name in fake_cupy.ENUMS} == fake_cupy.ENUMS

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from functools import partial
 from pathlib import Path
 
 import petsc4py
@@ -57,24 +58,23 @@ def test_petsc_tutorial(source, options, tmp_path):
     if TUTORIALS is None or not str(PETSC).startswith("/usr/lib"):
         pytest.skip("needs the distribution's PETSc and its examples package")
     host = build(TUTORIALS / source, tmp_path)
-    assert_same_counts(lambda *words: shell_out(host, "-python", *words, ranks=2), options)
+    assert_same_counts(partial(shell_out, host, "-python", ranks=2), options)
 
 
 @pytest.mark.parametrize(
-    ("demo", "options", "processes"),
-    [("poisson2d/poisson2d.py", "-n 40", 2), ("bratu3d/bratu3d.py", "-n 12", 2)],
+    ("demo", "options"), [("poisson2d/poisson2d.py", "-n 40"), ("bratu3d/bratu3d.py", "-n 12")]
 )
-def test_petsc4py_demo(demo, options, processes, tmp_path):
+def test_petsc4py_demo(demo, options, tmp_path):
     if not DEMOS.exists() or not str(PETSC).startswith("/usr/lib"):
         pytest.skip("needs the distribution's petsc4py and its documentation package")
-    assert_same_counts(
-        lambda *words: python(DEMOS / demo, *words, ranks=processes, cwd=tmp_path), options
-    )
+    assert_same_counts(partial(python, DEMOS / demo, ranks=2, cwd=tmp_path), options)
 
 
 def test_c_example_and_a_bad_option_from_c(tmp_path):
     host = build(ROOT / "examples" / "host.c", tmp_path)
-    assert_same_counts(lambda *words: shell_out(host, "-python", *words, ranks=2), "")
-    done = shell_out(host, "-python", *OURS.split(), "-ksp_sstep_ortho", "mgs", ranks=2)
+    run = partial(shell_out, host, "-python", ranks=2, PETSC_DIR=str(PETSC))
+    assert_same_counts(run, "")
+    assert "GMRES(40)" in run(*OURS.split()).stdout
+    done = run(*OURS.split(), "-ksp_sstep_ortho", "mgs")
     assert done.returncode != 0
     assert "-ksp_sstep_ortho must be one of cgs2" in done.stderr

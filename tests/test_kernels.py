@@ -61,6 +61,7 @@ def test_sweep(kernels, rows, before, w, data):
 def test_sketch(kernels, rows, w, per_row, size):
     block, X = filled(kernels, rows, w + 1)
     theta = signed_rows(np.random.default_rng(w).integers(2 * size, size=(rows, per_row)), size)
+    theta.data = theta.data.astype(float)  # repeated entries are summed
     expected = theta.T @ X[:, 1:]
     embedding = Embedding(block, theta, size)
     np.testing.assert_allclose(embedding(slice(1, w + 1)), expected, atol=1e-11)

@@ -11,7 +11,7 @@ from petsc_sstep import Sketch, SStepGMRES, gallery
 from petsc_sstep.basis import physical_memory
 from petsc_sstep.options import OPTIONS, WITHOUT_EFFECT
 
-from .support import COMPLEX, OURS, WORLD, assert_same, both, convection, python, solve, vec
+from .support import COMPLEX, OURS, WORLD, assert_same, both, causes, convection, python, solve, vec
 
 BAD = {
     "-ksp_sstep_step 0": "ksp_sstep_step must be an integer >= 1",
@@ -35,7 +35,7 @@ BAD = {
 def message(A, options):
     with pytest.raises((ValueError, MemoryError, RuntimeError)) as error:
         solve(A, vec(A), f"{OURS} {options}")
-    return f"{error.value} {error.value.__cause__}"
+    return causes(error.value)
 
 
 @pytest.mark.parametrize("options", BAD)

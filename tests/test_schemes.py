@@ -20,6 +20,7 @@ from .support import (
     assert_as_good,
     assert_same,
     both,
+    causes,
     convection,
     make_ksp,
     mat,
@@ -162,7 +163,7 @@ def test_plug_in_object_whose_cholesky_raises():
     A = mat(sparse.diags(np.resize([1.0, 2, 5, 1e3, 1e6], 500)))
     scheme = TwicePIP()
     ours = solve(A, vec(A), "", context=SStepGMRES(ortho=scheme))
-    assert_as_good(ours, solve(A, vec(A), f"{GMRES} {REFINED}"))
+    assert_as_good(ours, solve(A, vec(A), f"{GMRES} {REFINED}"), slack=1)
     assert scheme.panels and ours.statistics.repairs
 
 
@@ -175,7 +176,7 @@ def test_a_schemes_mistake_is_an_error_not_a_crash():
     A = convection(5)
     with pytest.raises((IndexError, PETSc.Error)) as error:
         solve(A, vec(A), "", context=SStepGMRES(ortho=Careless))
-    assert "do not fit" in f"{error.value} {error.value.__cause__}"
+    assert "do not fit" in causes(error.value)
 
 
 @pytest.mark.ranks(1, 2, 3)

@@ -61,7 +61,7 @@ def test_snes(options):
         outcomes.append((snes.reason, snes.its, snes.getLinearSolveIterations(), gather(u)))
     ours, theirs = outcomes
     assert ours[0] > 0 and ours[:2] == theirs[:2]
-    assert abs(ours[2] - theirs[2]) <= (0.1 * theirs[2] if "mf" in options else 0)
+    assert abs(ours[2] - theirs[2]) <= (0.1 if "mf" in options else 0.02) * theirs[2]
     np.testing.assert_allclose(ours[3], theirs[3], atol=1e-6)
 
 

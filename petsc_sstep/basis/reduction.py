@@ -56,6 +56,11 @@ class Reducer:
         for item in waiting:
             item._done = True
 
+    def norm(self, vector: PETSc.Vec) -> float:
+        """Return the 1-norm of a Vec outside the block."""
+        self.count += 1
+        return float(vector.norm(PETSc.NormType.NORM_1))
+
     def any(self, flag: bool) -> bool:
         """Tell whether the flag is set on some rank."""
         return bool(self.sum(np.array([flag], PETSc.ScalarType))[0])
