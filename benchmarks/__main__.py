@@ -11,6 +11,7 @@ from pathlib import Path
 from . import launch, plots
 
 DEFAULT = "two_stage_rand"
+MAIN = "KSPGMRES", DEFAULT, "two_stage_pip"
 OTHER_SCHEMES = "sketched bcgs2_randcholqr bcgs2_recursive_cholqr bcgs2_cholqr2 cgs2"
 LONG = "-ksp_rtol 1e-6 -ksp_max_it 200"
 CASES = {
@@ -35,12 +36,12 @@ class Benchmark:
         results = {}
         for name, case in CASES.items():
             repeats = self.request.repeats * (10 if case[1] < 50 else 1)
-            solvers = dict.fromkeys(["KSPGMRES", DEFAULT, "two_stage_pip"], repeats)
+            solvers = dict.fromkeys(MAIN, repeats)
             if not self.request.brief:
                 others = [*OTHER_SCHEMES.split(), "refine_always", "KSPPGMRES"]
                 solvers |= dict.fromkeys(others, max(repeats // 3, 1))
             solvers["operator alone"] = repeats
-            runs = self._run("speed", case, solvers=solvers)
+            runs = self._run("speed", case, solvers=solvers, twice=MAIN)
             if name == FIRST and not (self.request.device or self.request.brief):
                 runs |= self._trilinos(self._points(case[1]))
             results[name] = runs
@@ -150,10 +151,10 @@ def _speed_table(name, runs):
         split = ("", "") if operator is None else (f"{operator:.3g}", f"{total - operator:.3g}")
         residual = f"{run['residual']:.3e}" if run["residual"] else ""
         gain = f"{base['seconds']['total'] / total:.2f}×"
-        first = f"{base['first'] / run['first']:.2f}×" if run.get("first") else ""
-        rows.append((solver, run["iterations"], residual, *split, f"{total:.3g}", gain, first))
+        second = f"{base['second'] / run['second']:.2f}×" if run.get("second") else ""
+        rows.append((solver, run["iterations"], residual, *split, f"{total:.3g}", gain, second))
     heads = ["solver", "iterations", "residual", "SpMV + PC (s)", "ortho (s)", "total (s)"]
-    heads += ["speed-up", "on a first solve"]
+    heads += ["speed-up", "on a second solve"]
     _table(name, heads, rows)
 
 

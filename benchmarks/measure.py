@@ -54,7 +54,8 @@ class System:
         self.pc.setUp()
         ksp.setUpOnBlocks()
         times = [self.timed(lambda: ksp.solve(self.b, self.x)) for _ in range(1 + twice)]
-        result = {"iterations": ksp.its, "seconds": times[-1], "first": times[0]["total"]}
+        result = {"iterations": ksp.its, "seconds": times[0]}
+        result |= {"second": times[1]["total"]} if twice else {}
         ksp.destroy()
         for key in database.getAll().keys() - before.keys():
             database.delValue(key)
@@ -90,17 +91,19 @@ class System:
 
 def fastest(runs):
     best = min(runs, key=lambda run: run["seconds"]["total"])
-    return {**best, "first": min(run.get("first", 0) for run in runs)}
+    return {**best, "second": min(run.get("second", 0) for run in runs)}
 
 
-def speed(solvers, **system):
+def speed(solvers, twice=(), **system):
     """Return each solver's best run; `solvers` gives the repeats, which are interleaved."""
     system, runs = System(**system), {name: [] for name in solvers}
     for repeat in range(max(solvers.values())):
         for name in (name for name in solvers if repeat < solvers[name]):
             floor = name == "operator alone"
             iterations = runs["KSPGMRES"][0]["iterations"] if floor else 0
-            runs[name].append(system.floor(iterations) if floor else system.solve(name, True))
+            runs[name].append(
+                system.floor(iterations) if floor else system.solve(name, name in twice)
+            )
     return {name: fastest(own) for name, own in runs.items()}
 
 

@@ -43,9 +43,6 @@ int main(int argc, char **argv) {
     problem->setProblem();
     solver->setProblem(problem);
 
-    solver->solve(); // the second solve is timed, as for the other solvers
-    x->putScalar(0);
-    problem->setProblem();
     comm->barrier();
     const double start = MPI_Wtime();
     solver->solve();
