@@ -28,7 +28,7 @@ def draw(runs: list[Run], path: str) -> None:
     names = [run.solver + " (not converged)" * (not run.converged) for run in runs]
     bars = times.barh(names, [run.seconds for run in runs], color=colours)
     times.bar_label(bars, fmt="%.3g", padding=2)
-    times.margins(x=0.12)
+    times.margins(x=0.16)
     times.invert_yaxis()
     times.set(xlabel="time (s)")
     figure.savefig(path, dpi=110)
