@@ -48,6 +48,13 @@ def test_fixed_step_follows_gmres(scheme, sketch):
     assert ours.statistics.widths[0] == (1 if scheme == "cgs2" else 5)
 
 
+@pytest.mark.parametrize("scheme", EXACT_SCHEMES)
+def test_fixed_step_converges_within_one_cycle(scheme):
+    A = gallery.problem("laplace3d", 12)
+    options = f"{PAPER} -ksp_sstep_ortho {scheme} -ksp_gmres_restart 60"
+    assert_same(*both(A, vec(A), options), digits=6)
+
+
 @pytest.mark.parametrize("scheme", ["two_stage_pip", "two_stage_rand"])
 @pytest.mark.parametrize("adaptive", [True, False])
 @pytest.mark.parametrize(

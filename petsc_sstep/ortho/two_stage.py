@@ -78,12 +78,17 @@ class TwoStage(Orthogonalization):
 
 
 class TwoStagePIP(TwoStage):
-    """BCGS with the Pythagorean inner product. Fails from κ(big panel) = 1/√ε on."""
+    """BCGS with the Pythagorean inner product. Fails from κ(big panel) = 1/√ε on.
+
+    The paper takes Q as orthonormal. R₂ arrives with the same reduction, so this uses the QR₂⁻¹
+    that really is. Otherwise errors compound, and a cycle that gains six digits breaks down.
+    """
 
     def preprocess(self, basis: Basis, Q: slice, V: slice) -> tuple[Array, Array]:
         products = basis.inner(slice(Q.start, V.stop), V)
-        C, G = products[: width(Q)], products[width(Q) :]
-        return C, cholesky(G - adjoint(C) @ C, V)
+        self._extend_factor(Q)
+        C, G = small.solve(self._R2, products[: width(Q)], adjoint=True), products[width(Q) :]
+        return small.solve(self._R2, C), cholesky(G - adjoint(C) @ C, V)
 
 
 class RandBCGS2:
