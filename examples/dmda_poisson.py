@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 n = PETSc.Options().getInt("n", 64)
 grid = PETSc.DMDA().create((n, n), stencil_width=1)
-A = grid.createMatrix()
+A = grid.createMat()
 (x0, x1), (y0, y1) = grid.getRanges()
 row, column = PETSc.Mat.Stencil(), PETSc.Mat.Stencil()
 for j in range(y0, y1):
