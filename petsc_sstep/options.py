@@ -13,6 +13,7 @@ from .ortho import SCHEMES, Orthogonalization
 from .sketch import SKETCHES, Sketch
 
 RESTART = 30
+ORTHO = "two_stage_rand"
 STEP = 15
 PAPER_STEP = 5
 
@@ -111,7 +112,7 @@ OPTIONS = {
         "ksp_sstep_big_step", 1, "the restart", "columns between second stages, at least s"
     ),
     "ortho": _component(
-        "ksp_sstep_ortho", SCHEMES, Orthogonalization, "two_stage_rand", "orthogonalization scheme"
+        "ksp_sstep_ortho", SCHEMES, Orthogonalization, ORTHO, "orthogonalization scheme"
     ),
     "sketch": _component("ksp_sstep_sketch", SKETCHES, Sketch, "sparse_sign", "random sketch"),
     "sketch_size": _integer("ksp_sstep_sketch_size", 1, "the sketch's own", "its dimension, d"),
@@ -219,7 +220,7 @@ def settle(given: Mapping[str, Any], prefix: str = "") -> Settings:
         return f"-{prefix}{OPTIONS[key].name}"
 
     adaptive = given.get("adaptive", True)
-    defaults = {"ortho": "two_stage_rand", "basis": "newton" if adaptive else "monomial"}
+    defaults = {"ortho": ORTHO, "basis": "newton" if adaptive else "monomial"}
     values = {"restart": RESTART, "adaptive": adaptive, **defaults, **given}
     restart = values["restart"]
     if 16 * restart**2 > physical_memory():

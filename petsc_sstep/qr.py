@@ -90,7 +90,7 @@ def _factor(V: PETSc.Mat, space: Workspace) -> None:
             except np.linalg.LinAlgError as error:
                 if not attempts_left:
                     column = error.column if isinstance(error, RankLoss) else start
-                    raise _failure(column, settings) from None
+                    raise _failure(column, stride, settings) from None
                 draw += 1
                 space.draw_sketch(draw)
 
@@ -105,12 +105,9 @@ def _load(V: PETSc.Mat, space: Workspace, panel: slice) -> None:
         space.basis.coordinates[0, j, j] = 1
 
 
-def _failure(column: int, settings: options.Settings) -> np.linalg.LinAlgError:
-    step, big_step = settings.step, settings.big_step
-    if settings.scheme().embeds == "panel":
-        big_step = step
-    big_panel, offset = divmod(column, big_step)
-    block = big_panel * -(-big_step // step) + offset // step
+def _failure(column: int, stride: int, settings: options.Settings) -> np.linalg.LinAlgError:
+    big_panel, offset = divmod(column, stride)
+    block = big_panel * -(-stride // settings.step) + offset // settings.step
     return np.linalg.LinAlgError(
         f"{options.label(settings.ortho)} failed in block {block} at column {column} (both counted "
         "from 0): the columns are too close to dependent for this scheme, or not finite"

@@ -48,10 +48,11 @@ class Workspace:
         if not self.settings.embedded(self.scheme) or seed == self._seed:
             return
         width = min(self.settings.embedded(self.scheme), self.steps + 1)
+        given = isinstance(self._sketch, Given)  # a user's Mat is used as it is, at its own size
         size = self._sketch.size(width)
-        if isinstance(self._sketch, Given):
-            entries = self._sketch.rows(self._rows, self._total, size, seed)
-        elif (size := self.settings.sketch_size or size) >= self._total:
+        if not given:
+            size = self.settings.sketch_size or size
+        if not given and size >= self._total:
             size = max(self._total, width)
             entries = identity_rows(self._rows, size)
         else:

@@ -17,7 +17,6 @@ from . import system
 from .measure import SOLVER_OPTIONS, Run, measure, preconditioner
 
 _BASELINE = "KSPGMRES"
-_DEFAULT = "two_stage_rand"
 _NOISE = 1.05  # times closer than this are a tie
 
 show = PETSc.Sys.Print
@@ -126,9 +125,11 @@ def _advice(runs: list[Run], user_options: dict[str, str]) -> tuple[str, str]:
         if baseline.converged:
             return "Only KSPGMRES converged: keep it.", ""
         return "Nothing converged: try a stronger -pc_type or a longer -ksp_gmres_restart.", ""
-    best = min(converged, key=lambda run: run.seconds / (_NOISE if run.solver == _DEFAULT else 1))
+    best = min(
+        converged, key=lambda run: run.seconds / (_NOISE if run.solver == options.ORTHO else 1)
+    )
     chosen = {**user_options, **SOLVER_OPTIONS, "ksp_sstep_ortho": best.solver}
-    if best.solver == _DEFAULT:
+    if best.solver == options.ORTHO:
         del chosen["ksp_sstep_ortho"]
     names = [*SOLVER_OPTIONS, *(name for name in chosen if name not in SOLVER_OPTIONS)]
     line = " ".join(f"-{name} {chosen[name] or ''}".strip() for name in names)
