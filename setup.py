@@ -3,8 +3,8 @@
 from setuptools import Extension, setup
 
 kernels = Extension(
-    "petsc_sstep.basis.libkernels",
-    ["petsc_sstep/basis/kernels.c"],
+    "petsc_sstep._kernels",
+    ["petsc_sstep/kernels.c"],
     extra_compile_args=["-O3", "-ffp-contract=fast", "-fno-wrapv", "-g0"],
     optional=True,
 )

@@ -13,6 +13,8 @@ from .progress import Progress, Reason
 from .small import Array
 from .statistics import Statistics
 
+_SHIFTS = 15  # wider blocks repeat them
+
 
 class Cycle:
     """Runs GMRES on a growing `KrylovSpace` until it is full or there is a reason to stop.
@@ -116,33 +118,34 @@ class Cycle:
             notes += f", column {krylov.steps} redone" * (repairs < self._statistics.repairs)
             PETSc.Sys.Print(
                 f"    s-step block {self._statistics.blocks}: width {kept}, "
-                f"condition {amplification.max(initial=1):.1e}{notes}",
+                f"condition {max([1, *amplification]):.1e}{notes}",
                 comm=self._comm,
             )
 
-    def _guard(self, first: int, width: int) -> Array:
+    def _guard(self, first: int, width: int) -> list[float]:
         """Cut the block where it is too ill conditioned; return the kept steps' amplification."""
         krylov = self._krylov
-        amplification = np.ones(max(min(krylov.steps - first, 1), 0))
+        amplification = [1.0] * min(krylov.steps - first, 1)
         if krylov.steps > first + 1:
             amplification = least_squares.amplification(krylov.matrices(krylov.steps)[1], first)
             amplification[0] = 1  # the block's first product is a plain Arnoldi step
         if self._settings.adaptive:
-            amplification = amplification[: small.leading(amplification <= self._pace.limit)]
+            amplification = amplification[: small.within_bound(amplification, self._pace.limit)]
             krylov.cut(first + len(amplification))
             self._pace.observe_block(width, amplification)
         return amplification
 
     def _learn(self, cut: bool) -> None:
-        """Refit the polynomial after a cut, and while the space is still narrower than a block."""
+        """Refit the polynomial after a cut, and while the space has given too few Ritz values."""
         krylov, polynomial, settings = self._krylov, self._polynomial, self._settings
-        young = polynomial.sampled < settings.step
-        if cut or (young and krylov.steps >= min(2 * polynomial.sampled + 1, settings.step)):
+        count = min(settings.step, _SHIFTS)
+        young = polynomial.sampled < count
+        if cut or (young and krylov.steps >= min(2 * polynomial.sampled + 1, count)):
             polynomial.sampled = max(polynomial.sampled, krylov.steps)
             polynomial.norm = max(polynomial.norm, krylov.operator_norm())
             if settings.basis == "newton" and settings.step > 2 and krylov.steps > 1:
-                ritz_values = krylov.ritz_values(min(krylov.steps, 4 * settings.step))
-                polynomial.set_shifts(ritz_values, settings.step)
+                ritz_values = krylov.ritz_values(min(krylov.steps, 4 * count))
+                polynomial.set_shifts(ritz_values, count)
 
     def _norms(self, first: int, wait: bool) -> list[float]:
         """Return the cycle's residual norms, as far as they are known exactly.
@@ -155,21 +158,22 @@ class Cycle:
         forecast = norms
         if known < steps:
             sketched = least_squares.residual_norms(self._krylov.matrices(steps)[0])
-            drop = np.fmax(sketched[known + 1 :] / sketched[known], 0)
-            forecast = np.concatenate((norms, norms[-1] * drop))
+            drop = [norm and norm / sketched[known] for norm in sketched[known + 1 :]]
+            forecast = norms + [norms[-1] * factor for factor in drop]
             if forecast[-1] * drop[-1] ** 0.5 <= 1.05 * self._progress.tolerance:
                 forecast = norms = self._exact_norms(True)
-        self._forecast = float(forecast[-1])
-        self._pace.observe_norms(forecast[first:].tolist())
-        return list(norms.tolist())
+        self._forecast = forecast[-1]
+        self._pace.observe_norms(forecast[first:])
+        return norms
 
-    def _exact_norms(self, wait: bool) -> Array:
+    def _exact_norms(self, wait: bool) -> list[float]:
         R2 = self._krylov.metric(wait)
         if len(R2) < 2:
-            return np.array([self.beta])
+            return [self.beta]
         self._R2 = R2
         norms = least_squares.residual_norms(self._krylov.matrices(len(R2) - 1)[0], R2)
-        return norms * (self.beta / norms[0])
+        factor = self.beta / norms[0]
+        return [factor * norm for norm in norms]
 
     def _after_invariant_space(self, norms: list[float]) -> int:
         if norms[-1] == 0 and not self._progress.tests_norms:

@@ -1,7 +1,7 @@
 """Grow a Krylov basis block by block, whatever goes wrong in the orthogonalization."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -69,22 +69,7 @@ class KrylovSpace:
 
     def orthogonalize(self, width: int) -> None:
         """Give the new block to the scheme. Fewer than `width` of its steps may remain."""
-        start = self._basis.size - width
-        V = whole = slice(start if self._seen else 0, start + width)
-        with self._orthogonalizing():
-            while True:
-                try:
-                    self._scheme.extend(self._basis, V)
-                    break
-                except RankLoss as loss:
-                    if not start < loss.column < V.stop:
-                        raise
-                    V = slice(V.start, loss.column)
-                except np.linalg.LinAlgError:
-                    raise RankLoss(start) from None
-            if whole != V and not self._adaptive:
-                raise RankLoss(V.stop)  # the solve ends, but that column may complete the space
-            self._basis.size = V.stop
+        self._guarded(self._extend, self._basis.size - width, self._basis.size)
         self._seen = self._basis.size
 
     def cut(self, steps: int) -> None:
@@ -96,22 +81,19 @@ class KrylovSpace:
 
     def finish_big_panel(self) -> None:
         """Run the scheme's second stage."""
-        with self._orthogonalizing():
-            self._scheme.finish(self._basis)
+        self._guarded(self._scheme.finish, self._basis)
 
     def metric(self, wait: bool) -> Array:
         """Return R₂ for the leading columns; with `wait`, for all that remain."""
         if self._basis.finished < self._basis.size:
-            with self._orthogonalizing():
-                return self._scheme.metric(self._basis, wait)
+            R2 = self._guarded(self._scheme.metric, self._basis, wait)
+            if R2 is not None:
+                return np.asarray(R2, PETSc.ScalarType)
         return identity(self._basis.size, PETSc.ScalarType)
 
-    @np.errstate(all="ignore")
     def operator_norm(self) -> float:
         """Estimate ‖Op‖ from below."""
-        K, Z = self.matrices(self.steps)
-        sizes = abs(K[:, 1:]).max(axis=0) / abs(Z).max(axis=0, initial=0)
-        return float(sizes[np.isfinite(sizes)].max(initial=0))
+        return least_squares.operator_norm(*self.matrices(self.steps))
 
     def variation(self) -> float:
         """Measure how far a flexible solve's preconditioner is from linear. Needs two steps."""
@@ -125,33 +107,53 @@ class KrylovSpace:
         start = self._basis.size
         self._basis.size += width
         self._basis.coordinates[:, :, start : start + width] = 0
-        K, Z = self._K, self._Z
-        recurrence = polynomial.steps(width)
-        for j in range(start, start + width):
-            self._system.apply(j - 1)
-            if j == 1 and width > 1 and not polynomial.norm:
-                polynomial.norm = self._measure(j)
-                recurrence = polynomial.steps(width)
-            a, b, c = recurrence[j - start]
+        K, Z, apply, block = self._K, self._Z, self._system.apply, self._block
+        if width:
+            apply(start - 1)
+        if start == 1 and width > 1 and not polynomial.norm:
+            polynomial.norm = self._measure(1)
+        recurrence = list(enumerate(polynomial.steps(width), start))
+        # A loop of its own, since each product drives the interpreter out of the caches.
+        for j, (a, b, c) in recurrence:
             # Op·z[j − 1] = (z[j] − b·z[j − 1] − c·z[j − 2])/a
             K[j, j], Z[j - 1, j] = 1 / a, 1
             if b or c:
-                self._block.recur(j, a, b, c)
                 K[j - 1, j], K[j - 2, j] = -b / a, -c / a
+        for j, (a, b, c) in recurrence:
+            if j > start:
+                apply(j - 1)
+            if b or c:
+                block.recur(j, a, b, c)
             elif a != 1:
-                self._block.scale(j, a, j)
+                block.scale(j, a, j)
 
     def _measure(self, column: int) -> float:
         norm = self._basis.norm(column)
         return norm if np.isfinite(norm) else 0.0
 
-    @contextmanager
-    def _orthogonalizing(self) -> Iterator[None]:
-        """Log the enclosed call of the scheme, and repair the basis if it fails."""
+    def _extend(self, start: int, stop: int) -> None:
+        """Give the scheme these columns; if it fails at one, those before it."""
+        V = whole = slice(start if self._seen else 0, stop)
+        while True:
+            try:
+                self._scheme.extend(self._basis, V)
+                break
+            except RankLoss as loss:
+                if not start < loss.column < V.stop:
+                    raise
+                V = slice(V.start, loss.column)
+            except np.linalg.LinAlgError:
+                raise RankLoss(start) from None
+        if whole != V and not self._adaptive:
+            raise RankLoss(V.stop)  # the solve ends, but that column may complete the space
+        self._basis.size = V.stop
+
+    def _guarded(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        """Log a call of the scheme. If it fails, repair the basis and return None."""
         basis = self._basis
         with ORTHO:
             try:
-                yield
+                return work(*arguments)
             except np.linalg.LinAlgError as error:
                 column = error.column if isinstance(error, RankLoss) else basis.size - 1
                 self.failed = True
@@ -162,3 +164,4 @@ class KrylovSpace:
                     self.invariant = not repair(basis, column)
                 except RankLoss:
                     self.not_finite = True
+                return None

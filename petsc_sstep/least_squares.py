@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import small
+from .compiled import compiled
 from .small import Array
 
 
@@ -23,7 +24,8 @@ class Solution(NamedTuple):
     length: float  # the size of their sum
 
 
-def residual_norms(K: Array, R2: Array | None = None) -> Array:
+@compiled
+def residual_norms(K: Array, R2: Array | None = None) -> list[float]:
     """Return the least residual norm after 0, 1, … k steps, for β = 1 and by default R₂ = I.
 
     The residual is the part of e along the left null vector u of R₂B, so with Kᴴu = e₁ its norm
@@ -41,7 +43,7 @@ def residual_norms(K: Array, R2: Array | None = None) -> Array:
     norms = np.fmax(1 / np.hypot.accumulate(abs(u), dtype=float), 0)
     if invariant:  # the residual vanishes, unless Op is singular on the invariant space
         norms[-1] = 0 if solved else norms[-2]
-    return norms
+    return list(norms.tolist())
 
 
 def minimize(K: Array, Z: Array, R2: Array, noise: float = 0.0) -> Solution:
@@ -50,29 +52,47 @@ def minimize(K: Array, Z: Array, R2: Array, noise: float = 0.0) -> Solution:
     With `noise`, the error in Op per unit of input, use only as many steps as make the residual
     and the error of its estimate smallest together.
     """
-    M = R2 @ K
-    R = small.triangularize(np.concatenate((M[:, 1:], M[:, :1]), axis=1))
-    g, sizes = R[:, -1], small.column_norms(Z)
-    k = small.leading(R.diagonal()[:-1] != 0)
-    y = small.solve(R[:k, :k], g[:k])
-    if k and (noise or not small.is_finite(y)):
-        # Column j of Y is the minimizer over j + 1 steps.
-        Y = small.solve(R[:k, :k], np.triu(np.repeat(g[:k, None], k, axis=1)))
-        residuals = np.hypot.accumulate(abs(g[::-1]))[::-1][: k + 1]
-        errors = np.append(0, noise * small.column_norms(sizes[:k, None] * Y))
-        k = int(np.nan_to_num(residuals + errors, nan=np.inf).argmin())
-        y = Y[:k, k - 1]
-    coordinates = Z[:k, :k] @ y
-    return Solution(y, coordinates, small.norm(sizes[:k] * y), small.norm(coordinates))
+    y, coordinates = np.zeros((2, len(Z)), K.dtype)
+    k, weight, length = plain_minimizer(K, Z, R2, y, coordinates)
+    if not k or (not noise and small.is_finite(y)):
+        return Solution(y[:k], coordinates[:k], weight, length)
+    R, g = _triangularized(K, R2)
+    # Column j of Y is the minimizer over j + 1 steps.
+    Y = small.solve(R[:k, :k], np.triu(np.repeat(g[:k, None], k, axis=1)))
+    residuals = np.hypot.accumulate(abs(g[::-1]))[::-1][: k + 1]
+    errors = np.append(0, noise * small.column_norms(small.column_norms(Z)[:k, None] * Y))
+    k = int(np.nan_to_num(residuals + errors, nan=np.inf).argmin())
+    return _solution(Z, Y[:k, k - 1])
 
 
-def amplification(Z: Array, first: int) -> Array:
+@compiled
+def plain_minimizer(
+    K: Array, Z: Array, R2: Array, y: Array, coordinates: Array
+) -> tuple[int, float, float]:
+    """Fill in y and Zy up to any zero pivot. Return that many steps, the weight and the length."""
+    R, g = _triangularized(K, R2)
+    k = small.leading(R.diagonal() != 0)
+    y[:k], coordinates[:k], weight, length = _solution(Z, small.solve(R[:k, :k], g[:k]))
+    return k, weight, length
+
+
+@compiled
+def amplification(Z: Array, first: int) -> list[float]:
     """Return, for the steps from `first` on, how much they magnify errors in the products Op·z.
 
     A basis column is the combination Z⁻¹e of the z, so it inherits their errors in that measure.
     Plain Arnoldi has 1. This sees the growth from block to block as well as that within one.
     """
-    return small.column_norms(small.inverse_columns(Z / small.column_norms(Z), first))
+    inverse = small.inverse_columns(Z / small.column_norms(Z), first)
+    return list(small.column_norms(inverse).tolist())
+
+
+@compiled
+@np.errstate(all="ignore")
+def operator_norm(K: Array, Z: Array) -> float:
+    """Estimate ‖Op‖ from below, by how it stretched the vectors that it was applied to."""
+    sizes = abs(K[:, 1:]).max(axis=0) / abs(Z).max(axis=0, initial=0)
+    return float(sizes[np.isfinite(sizes)].max(initial=0))
 
 
 def ritz_values(K: Array, Z: Array, R2: Array | None = None) -> Array:
@@ -81,4 +101,17 @@ def ritz_values(K: Array, Z: Array, R2: Array | None = None) -> Array:
     if R2 is not None:
         B, Z = R2 @ B, R2[:k, :k] @ Z
     H = small.solve(Z, small.adjoint(B[:k]), adjoint=True)
-    return np.linalg.eigvals(H).conj() if small.is_finite(H) else np.empty(0)
+    return small.eigenvalues(H).conj() if small.is_finite(H) else np.empty(0)
+
+
+def _triangularized(K: Array, R2: Array) -> tuple[Array, Array]:
+    """Return the upper triangular R and the g for which the problem is to minimize ‖g − Ry‖."""
+    M = R2 @ K
+    R = small.triangularize(np.concatenate((M[:, 1:], M[:, :1]), axis=1))
+    return R[:, :-1], R[:, -1]
+
+
+def _solution(Z: Array, y: Array) -> Solution:
+    Z = Z[: len(y), : len(y)]
+    coordinates = Z @ y
+    return Solution(y, coordinates, small.norm(small.column_norms(Z) * y), small.norm(coordinates))

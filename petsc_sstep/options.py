@@ -8,13 +8,15 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from .basis import missing_kernels, physical_memory
+from .basis import physical_memory
+from .compiled import WHY_MISSING
 from .ortho import SCHEMES, Orthogonalization
 from .sketch import SKETCHES, Sketch
 
 RESTART = 30
 ORTHO = "two_stage_rand"
-STEP = 15
+STEP = 30
+PANEL_SKETCH_STEP = 15  # for schemes whose sketch grows with the step
 PAPER_STEP = 5
 
 
@@ -106,7 +108,10 @@ OPTIONS = {
         _positive,
     ),
     "step": _integer(
-        "ksp_sstep_step", 1, f"{STEP}; {PAPER_STEP} if not adaptive", "the widest block, s"
+        "ksp_sstep_step",
+        1,
+        f"{STEP}; {PANEL_SKETCH_STEP} for bcgs2_randcholqr; {PAPER_STEP} if not adaptive",
+        "the widest block, s",
     ),
     "big_step": _integer(
         "ksp_sstep_big_step", 1, "the restart", "columns between second stages, at least s"
@@ -236,7 +241,8 @@ def settle(given: Mapping[str, Any], prefix: str = "") -> Settings:
         )
     ortho = values["ortho"]
     scheme = SCHEMES[ortho]() if isinstance(ortho, str) else ortho
-    step = given.get("step", STEP if adaptive else PAPER_STEP)
+    step = PANEL_SKETCH_STEP if scheme.embeds == "panel" else STEP
+    step = given.get("step", step if adaptive else PAPER_STEP)
     values["big_step"] = big_step if scheme.exact else restart
     values["step"] = min(step, values["big_step"], scheme.widest or step)
     settings = Settings(**values)
@@ -249,6 +255,6 @@ def settle(given: Mapping[str, Any], prefix: str = "") -> Settings:
             f"{name(key)}: a sketch of size {size} is too small; it must be at least {least}, the "
             f"number of vectors to embed, and {2 * least} or more is advised"
         )
-    if settings.kernels == "fused" and (cause := missing_kernels()):
-        raise ValueError(f"{name('kernels')} must be auto or blas here, not fused: {cause}")
+    if settings.kernels == "fused" and WHY_MISSING:
+        raise ValueError(f"{name('kernels')} must be auto or blas here, not fused: {WHY_MISSING}")
     return settings

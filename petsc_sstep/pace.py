@@ -2,12 +2,12 @@
 
 import math
 
-from . import small
-from .small import Array
+from .small import within_bound
 
 _SHORT_SOLVE = 16  # iterations
 _NARROW = 10  # under this limit, even two steps would often be cut
 _WASTE = 0.03  # the share of a solve's products that its last block may risk
+_MARGIN = 1.1  # on the predicted iterations, where products are cheap
 _PRICE = 6  # times the cube of the width: the amplification that a block is worth
 _CONDITION = 1e6  # assumed of Op: the Hessenberg matrix shows it only when it is too late
 _ALWAYS_AFFORDABLE = 1e5  # below this, blocks would be too narrow to be fast
@@ -25,10 +25,11 @@ class Pace:
     """
 
     def __init__(self, step: int, ceiling: float, epsilon: float, cheap: bool) -> None:
-        self.limit = self.ceiling = self._target = ceiling
+        self.limit = self.ceiling = self._affordable = ceiling
         self.knows_variation = False
         self._epsilon = epsilon
         self._reach = 0.0  # the factor by which the residual can be expected to fall in this cycle
+        self._incurred = 1.0  # the largest amplification kept in this cycle
         self._step = step
         self._cheap = cheap  # a product too many costs less than a block too many
         self._width = 1
@@ -40,24 +41,22 @@ class Pace:
         """Choose a width, given the room left and the factor by which the residual must fall."""
         # An error made now must be small beside the residual at which the cycle will end, even
         # when the operator's condition number magnifies it.
-        affordable = max(reduction, self._reach) / (self._epsilon * _CONDITION)
-        self.limit = min(max(affordable, _ALWAYS_AFFORDABLE), self.ceiling)
-        # Aim well under the limit, so that cuts are rare. Digits that cannot be spared are risked
-        # only for wide blocks: narrow ones gain too little.
-        self._target = min(self.limit**0.75, max(affordable**0.75, _PRICE * self._width**3))
+        self._affordable = max(reduction, self._reach) / (self._epsilon * _CONDITION)
+        self.limit = min(max(self._affordable, _ALWAYS_AFFORDABLE), self.ceiling)
         width = self._width if self.limit > _NARROW else 1
         if room <= min(1.25 * width, self._step):  # a small stretch saves a whole block
             width = room
+        blocks = -(-room // width)
+        width = -(-room // blocks)  # equal blocks fill the room
         if self._rate < 1 and reduction > 0:
             remaining = math.log(reduction) / math.log(self._rate) if self._rate else 0
             if self._cheap:
-                width = min(width, math.ceil(remaining))
+                width = min(width, math.ceil(_MARGIN * remaining))
             elif iterations + remaining < _SHORT_SOLVE:
                 width = 1  # there is little to orthogonalize, and this spares the final check
             else:  # going half of the way wastes no products if convergence speeds up
                 width = min(width, int(min(remaining / 2 + _WASTE * iterations, remaining + 1)))
-        blocks = -(-room // max(width, 1))
-        return -(-room // blocks)
+        return max(width, 1)
 
     def observe_variation(self, variation: float) -> None:
         """Note how much the preconditioner varies. That hides the small new part of a power."""
@@ -67,6 +66,7 @@ class Pace:
 
     def observe_cycle(self, reduction: float) -> None:
         """Note by what factor a cycle reduced the residual. The next may do far better."""
+        self._incurred = 1.0
         self._reach = (min(reduction, 1) / 10) ** 3
 
     def observe_norms(self, norms: list[float]) -> None:
@@ -78,17 +78,27 @@ class Pace:
                 for span in (norms, recent)
             )
 
-    def observe_block(self, width: int, amplification: Array) -> None:
+    def observe_block(self, width: int, amplification: list[float]) -> None:
         """Note the amplification of the steps that were kept from a block of this width."""
-        kept, within = len(amplification), small.leading(amplification <= self._target)
+        kept, target = len(amplification), self._target()
+        within = within_bound(amplification, target)
         self._waited += 1
+        self._incurred = max([self._incurred, *amplification])
         if kept < width:
             self._patience, self._waited = 2 * self._patience + 1, 0
         if within < width:
             self._width = max(within, 1)
         elif self._waited > self._patience:
-            half = width // 2
-            last, middle = float(amplification[-1]), float(amplification[-1 - half])
-            growth = max((last / middle) ** (1 / max(half, 1)), 1.5)
-            more = int(math.log(self._target / last) / math.log(growth))
+            half, last = width // 2, amplification[-1]
+            growth = (last / amplification[-1 - half]) ** (1 / max(half, 1))
+            growth = max(growth, 1 + 2 / max(half, 4))  # a short block says little about it
+            more = int(math.log(target / last) / math.log(growth))
             self._width = min(max(self._width, width + min(more, 2 * width)), self._step)
+
+    def _target(self) -> float:
+        """Return the amplification at which blocks should aim."""
+        # Stay well under the limit, so that cuts are rare. Digits that cannot be spared are risked
+        # only for wide blocks: narrow ones gain too little.
+        target = min(self.limit**0.75, max(self._affordable**0.75, _PRICE * self._width**3))
+        # Later blocks inherit an amplification, however narrow they are, and it costs nothing more.
+        return float(max(target, min(self._incurred, self.limit)))

@@ -2,19 +2,13 @@
 
 import math
 from itertools import cycle
-from typing import NamedTuple
 
 import numpy as np
 
 from .small import Array
 
-
-class Step(NamedTuple):
-    """z[j + 1] = a·Op·z[j] + b·z[j] + c·z[j − 1]."""
-
-    a: float = 1.0
-    b: complex = 0.0
-    c: complex = 0.0
+# (a, b, c) in z[j + 1] = a·Op·z[j] + b·z[j] + c·z[j − 1]
+Step = tuple[float, complex, complex]
 
 
 class Polynomial:
@@ -58,10 +52,10 @@ class Polynomial:
                 a, level = math.exp(-level), 0.0
             if shifted:
                 first, second = next(pairs)
-                b, c = -a * (first + second), (a * first) * (steps[-1].a * second)
-                steps.append(Step(a, b.real, c.real) if self._real else Step(a, b, c))
+                b, c = -a * (first + second), (a * first) * (steps[-1][0] * second)
+                steps.append((a, b.real, c.real) if self._real else (a, b, c))
             else:
-                steps.append(Step(a))
+                steps.append((a, 0.0, 0.0))
         return steps
 
 
@@ -70,27 +64,29 @@ def leja_pairs(values: Array, count: int, real: bool) -> list[tuple[complex, com
 
     If `real`, a value off the axis is paired with its conjugate, and a real one with the next.
     """
-    left = [complex(value) for value in values.tolist() if not real or value.imag >= 0]
-    scores = [0.0] * len(left)  # the logarithm of the product of distances to the chosen ones
+    values = values[values.imag >= 0] if real else values
+    if not len(values):
+        return []
+    with np.errstate(all="ignore"):
+        # Row i is what choosing value i adds to the logarithm of each one's product of distances.
+        gains = np.log(abs(values - values[:, None]))
+        if real:
+            mirrored = np.log(abs(values - values.conj()[:, None]))
+            gains += np.where(values.imag[:, None], mirrored, 0)
+    scores, best = np.zeros(len(values)), abs(values).argmax()
     pairs: list[tuple[complex, complex]] = []
     single: complex | None = None
-    shift = max(left, key=abs, default=None)
-    while shift is not None and 2 * len(pairs) < count:
-        chosen = [shift]
+    while scores[best] > -math.inf and 2 * len(pairs) < count:
+        shift = complex(values[best])
         if real and shift.imag:
-            chosen.append(shift.conjugate())
             pairs.append((shift, shift.conjugate()))
         elif single is None:
             single = shift
         else:
             pairs.append((single, shift))
             single = None
-        for point in chosen:
-            scores = [
-                score + math.log(abs(value - point)) if value != point else -math.inf
-                for score, value in zip(scores, left, strict=True)
-            ]
-        shift = left[scores.index(max(scores))] if max(scores) > -math.inf else None
+        scores += gains[best]
+        best = scores.argmax()
     if single is not None and not pairs:
         pairs.append((single, single))
     return pairs

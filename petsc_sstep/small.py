@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import get_lapack_funcs
 
+from .compiled import compiled
+
 Array = NDArray[Any]
 
 
@@ -40,6 +42,7 @@ def norm(A: Array) -> float:
     return float(_lapack("lange", A.dtype)("F", A)) if A.size else 0.0
 
 
+@compiled
 def is_finite(A: Array) -> bool:
     """Tell whether every entry is finite."""
     return cmath.isfinite(np.add.reduce(A, None)) or bool(np.isfinite(A).all())
@@ -51,15 +54,56 @@ def leading(flags: Array) -> int:
     return len(flags) if first < 0 else first
 
 
-def cholesky(G: Array) -> Array:
-    """Return the upper Cholesky factor of the largest leading part of G that has one."""
+def within_bound(values: list[float], bound: float) -> int:
+    """Count the values before the first that is above the bound, or NaN."""
+    for count, value in enumerate(values):
+        if not value <= bound:
+            return count
+    return len(values)
+
+
+def cholesky(G: Array, known: Array | None = None) -> Array:
+    """Return the upper Cholesky factor of the largest leading part of G that has one.
+
+    If the factor of the first columns is `known`, G holds only the others.
+    """
+    R = np.zeros((len(G), len(G)), G.dtype)
+    if known is not None:
+        R[: len(known), : len(known)] = known
+    rank = continue_cholesky(R, G)
+    return R[:rank, :rank]
+
+
+@compiled
+def continue_cholesky(R: Array, G: Array) -> int:
+    """Fill in R's last columns from those of the Gram matrix; return the columns that are sound."""
+    old = len(G) - G.shape[1]
+    R[:old, old:] = C = solve(R[:old, :old], G[:old], adjoint=True)
+    G = G[old:] - adjoint(C) @ C
     while len(G):
-        R, info = _lapack("potrf", G.dtype)(G)
-        rank = info - 1 if info else leading(np.isfinite(R.diagonal()))
+        factor, info = _lapack("potrf", G.dtype)(G)
+        rank = info - 1 if info else leading(np.isfinite(factor.diagonal()))
         if rank == len(G):
-            return R
+            R[old : old + rank, old : old + rank] = factor
+            break
         G = G[:rank, :rank]
-    return G
+    return old + len(G)
+
+
+@compiled
+def distortion(R: Array, start: int) -> list[float]:
+    """Return max(‖Re‖, ‖R⁻¹e‖) for the unit vectors e from `start` on; 1 if R is orthogonal."""
+    stretch, shrinkage = column_norms(R[:, start:]), column_norms(inverse_columns(R, start))
+    return list(np.maximum(stretch, shrinkage).tolist())
+
+
+@compiled
+def change_basis(X: Array, q: int, C: Array | None, v: int, R: Array | None) -> None:
+    """Rewrite coordinates X, now that the old V is QC + (new V)R. Q starts at q, and V at v."""
+    if C is not None:
+        X[q : q + len(C)] += C @ X[v : v + C.shape[1]]
+    if R is not None:
+        X[v : v + len(R)] = (R * _upper(len(R))) @ X[v : v + len(R)]
 
 
 class GrowingQR:
@@ -75,17 +119,16 @@ class GrowingQR:
         """
         rows, width = A.shape
         if not after:
-            self._reflectors, self._tau = np.empty((rows, 0), A.dtype, "F"), np.empty(0, A.dtype)
-        else:
-            transpose = "C" if A.dtype.kind == "c" else "T"
-            factors = self._reflectors[:, :after], self._tau[:after]
-            # A small workspace selects the unblocked algorithm, the faster for few columns.
-            A = _lapack("ormqr", A.dtype)("L", transpose, *factors, A, width)[0]
+            self._reflectors, self._tau, _ = _lapack("geqrfp", A.dtype)(A)
+            return A[:0], self._reflectors[:width] * _upper(width)
+        transpose = "C" if A.dtype.kind == "c" else "T"
+        factors = self._reflectors[:, :after], self._tau[:after]
+        # A small workspace selects the unblocked algorithm, the faster for few columns.
+        A = _lapack("ormqr", A.dtype)("L", transpose, *factors, A, width)[0]
         if after + width > len(self._tau):
-            old = self._reflectors[:, :after], self._tau[:after]
             self._reflectors = np.empty((rows, 2 * (after + width)), A.dtype, "F")
             self._tau = np.empty(2 * (after + width), A.dtype)
-            self._reflectors[:, :after], self._tau[:after] = old
+            self._reflectors[:, :after], self._tau[:after] = factors
         new = slice(after, after + width)
         factored, self._tau[new], _ = _lapack("geqrfp", A.dtype)(A[after:])
         self._reflectors[after:, new] = factored
@@ -95,6 +138,12 @@ class GrowingQR:
 def triangularize(A: Array) -> Array:
     """Return the R of a square A's QR factorization."""
     return _lapack("geqrf", A.dtype)(A, lwork=32 * len(A))[0] * _upper(len(A))
+
+
+def eigenvalues(A: Array) -> Array:
+    """Return those eigenvalues of a finite, square A that LAPACK finds."""
+    *parts, _, _, missed = _lapack("geev", A.dtype)(A, False, False)
+    return (parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1])[missed:]
 
 
 def solve(R: Array, B: Array, *, adjoint: bool = False) -> Array:

@@ -1,17 +1,14 @@
 """The preconditioned operator: sides, transposes and null spaces, as KSPGMRES treats them."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
 
 from . import hooks
-from .basis import NONE
+from .basis import NONE, Apply
 from .small import Array
 from .workspace import Workspace
-
-Apply = Callable[[PETSc.Vec, PETSc.Vec], None]
 
 
 class System:
@@ -50,6 +47,7 @@ class System:
             self._null_space = null_space if null_space.handle else None
         if pc.getType() == "none":  # spare the copy
             self._left = self._right = None
+        self._plain = not (self._left or self._right or self._null_space)
 
     @property
     def unwinds(self) -> bool:
@@ -62,20 +60,14 @@ class System:
 
     def apply(self, j: int) -> None:
         """Set column j + 1 to Op times column j."""
-        space = self._space
-        block, directions = space.block, space.directions
+        block, directions = self._space.block, self._space.directions
+        self.products += 1
+        if directions is None:
+            return block.apply(self._multiply if self._plain else self._operate, j)
         try:
-            source = block.read(j)
-            if directions is not None:
-                (self._right or _copy)(source, directions.write(j))
-                directions.release()
-                source = directions.read(j)
-            elif self._right is not None:
-                self._right(source, space.trial)
-                source = space.trial
-            target = block.write(j + 1)
-            self._product(source, space.work if self._left else target)
-            self._finish(target)
+            (self._right or _copy)(block.read(j), directions.write(j))
+            directions.release()
+            self._left_product(directions.read(j), block.write(j + 1))
         finally:
             self._release()
 
@@ -88,7 +80,8 @@ class System:
             if x is None:
                 _copy(self._b, plain)
             else:
-                self._product(x, plain)
+                self.products += 1
+                self._multiply(x, plain)
                 plain.aypx(-1, self._b)
             self._finish(target)
         finally:
@@ -133,9 +126,15 @@ class System:
         defect = space.reducer.sum(directions.sweep(spare, pair, ones, None, spare))
         return math.sqrt(float(defect.real[0, 0]) / (float(sizes.get().real.trace()) or 1))
 
-    def _product(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.products += 1
-        self._multiply(x, y)
+    def _operate(self, source: PETSc.Vec, target: PETSc.Vec) -> None:
+        if self._right is not None:
+            self._right(source, self._space.trial)
+            source = self._space.trial
+        self._left_product(source, target)
+
+    def _left_product(self, source: PETSc.Vec, target: PETSc.Vec) -> None:
+        self._multiply(source, self._space.work if self._left else target)
+        self._finish(target)
 
     def _finish(self, target: PETSc.Vec) -> None:
         if self._left is not None:

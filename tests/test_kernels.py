@@ -6,17 +6,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from petsc4py import PETSc
 
-from petsc_sstep.basis import missing_kernels
-from petsc_sstep.basis.fused import FusedBlock, load_kernels
+from petsc_sstep.basis import SignedRows
+from petsc_sstep.basis.fused import FusedBlock, instruction_sets
 from petsc_sstep.basis.host import HostBlock
+from petsc_sstep.compiled import WHY_MISSING
 from petsc_sstep.sketch import Embedding
-from petsc_sstep.sketch.signs import signed_rows
 
 from .support import COMPLEX, random
 
 pytestmark = pytest.mark.serial
 every_kind = pytest.mark.parametrize(
-    "kernels", [None, *([] if missing_kernels() else load_kernels())], ids=lambda k: k and k.name
+    "kernels", [None, *instruction_sets()], ids=lambda k: k and k.name
 )
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=80)
 row_counts = st.one_of(st.integers(0, 50), st.integers(250, 1500))
@@ -31,7 +31,7 @@ def filled(kernels, rows, columns):
 
 @pytest.mark.skipif(COMPLEX, reason="the kernels are for real scalars")
 def test_the_kernels_are_compiled():
-    assert missing_kernels() is None
+    assert WHY_MISSING is None
 
 
 @every_kind
@@ -57,13 +57,21 @@ def test_sweep(kernels, rows, before, w, data):
 
 @every_kind
 @seeded
-@given(rows=row_counts, w=st.integers(1, 20), per_row=st.integers(1, 9), size=st.integers(1, 70))
-def test_sketch(kernels, rows, w, per_row, size):
+@given(
+    rows=row_counts,
+    w=st.integers(1, 20),
+    per_row=st.integers(1, 9),
+    size=st.integers(1, 70) | st.sampled_from([4096, 4097, 8192, 8193, 16384, 16385]),
+    compact=st.booleans(),
+)
+def test_sketch(kernels, rows, w, per_row, size, compact):
     block, X = filled(kernels, rows, w + 1)
-    theta = signed_rows(np.random.default_rng(w).integers(2 * size, size=(rows, per_row)), size)
-    theta.data = theta.data.astype(float)  # repeated entries are summed
-    expected = theta.T @ X[:, 1:]
-    embedding = Embedding(block, theta, size)
+    codes = np.random.default_rng(w).integers(2 * size, size=(rows, per_row))
+    codes[:1] = 2 * size - 1  # the largest must fit the kernel's table
+    expected = np.zeros((size, w), X.dtype)
+    np.add.at(expected, codes // 2, 0.3 * (-1) ** codes[..., None] * X[:, None, 1:])
+    theta = SignedRows(codes, size, 0.3)
+    embedding = Embedding(block, theta if compact else theta.tocsr(), size)
     np.testing.assert_allclose(embedding(slice(1, w + 1)), expected, atol=1e-11)
     embedding.destroy()
     block.destroy()

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from petsc4py import PETSc
-from scipy import sparse
 
 from petsc_sstep import options
+from petsc_sstep.basis import SignedRows
 from petsc_sstep.sketch import SKETCHES
 from petsc_sstep.workspace import Workspace
 
@@ -17,7 +17,7 @@ every_sketch = pytest.mark.parametrize("name", SKETCHES)
 def entries(name, rows, total, size, seed=0):
     levels = SKETCHES[name]().rows(rows, total, size, seed)
     first, second = levels if isinstance(levels, tuple) else (levels, np.eye(size))
-    return np.asarray(first @ second)
+    return (first.tocsr() if isinstance(first, SignedRows) else first) @ second
 
 
 @pytest.mark.serial
@@ -25,16 +25,17 @@ def test_the_papers_sizes():
     sizes = {name: make().size(20) for name, make in SKETCHES.items()}
     assert sizes == {"gaussian": 40, "count": 800, "count_gauss": 40, "sparse_sign": 80}
     first, second = SKETCHES["count_gauss"]().rows(range(5000), 5000, 40, 0)
-    assert sparse.issparse(first) and second.shape == (800, 40)
+    assert first.codes.shape == (5000, 1) and second.shape == (800, 40)
 
 
 @pytest.mark.serial
 @every_sketch
 def test_rows_depend_on_seed_and_index_alone(name):
-    whole = entries(name, range(1000), 1000, 22)
-    parts = [range(0), range(255), range(255, 700), range(700, 700), range(700, 1000)]
-    np.testing.assert_array_equal(whole, np.vstack([entries(name, p, 1000, 22) for p in parts]))
-    assert abs(whole - entries(name, range(1000), 1000, 22, seed=1)).max() > 0.1
+    n = 40000
+    whole = entries(name, range(n), n, 22)
+    parts = [range(0), range(255), range(255, 700), range(700, 700), range(700, n)]
+    np.testing.assert_array_equal(whole, np.vstack([entries(name, p, n, 22) for p in parts]))
+    assert abs(whole - entries(name, range(n), n, 22, seed=1)).max() > 0.1
 
 
 @pytest.mark.serial

@@ -1,19 +1,21 @@
 """The tall block of basis vectors. Nothing outside this package knows where its memory lives."""
 
-from .block import NONE, Block, width
-from .placement import allocate, missing_kernels, physical_memory
+from .block import NONE, Apply, Block, width
+from .placement import allocate, physical_memory
 from .reduction import Reducer, Sum
+from .signed import SignedRows
 from .tracked import Basis, RankLoss
 
 __all__ = [
     "NONE",
+    "Apply",
     "Basis",
     "Block",
     "RankLoss",
     "Reducer",
+    "SignedRows",
     "Sum",
     "allocate",
-    "missing_kernels",
     "physical_memory",
     "width",
 ]

@@ -1,5 +1,6 @@
 """What a storage for the tall block provides. All of it is local to one rank."""
 
+from collections.abc import Callable
 from typing import Any, Protocol
 
 from petsc4py import PETSc
@@ -7,6 +8,7 @@ from petsc4py import PETSc
 from ..small import Array
 
 NONE = slice(0, 0)
+Apply = Callable[[PETSc.Vec, PETSc.Vec], None]
 
 
 def width(columns: slice) -> int:
@@ -49,11 +51,18 @@ class Block(Protocol):
     def release(self) -> None:
         """Take back the lent columns."""
 
+    def apply(self, operator: Apply, column: int) -> None:
+        """Set the next column to the operator times this one."""
+        try:
+            operator(self.read(column), self.write(column + 1))
+        finally:
+            self.release()
+
     def view(self, V: slice) -> PETSc.Mat:
         """Return a sequential dense Mat that aliases the columns, ready to be read."""
 
-    def matrix(self, entries: Any) -> PETSc.Mat:
-        """Return a sequential Mat, fit to multiply a view, from a NumPy or SciPy CSC matrix."""
+    def adjoint_matrix(self, entries: Any) -> PETSc.Mat:
+        """Return the adjoint of a NumPy, CSR or `SignedRows` matrix, as a Mat to multiply views."""
 
     def destroy(self) -> None:
         """Free the memory and the PETSc objects."""

@@ -15,13 +15,13 @@ from cupy.cuda import cublas as backend
 from petsc4py import PETSc
 
 from ..small import Array
-from .block import has_ghosts, width
-from .host import host_matrix
+from .block import Block, has_ghosts, width
+from .host import host_adjoint
 
 _TRSM = {"f": "strsm", "d": "dtrsm", "F": "ctrsm", "D": "ztrsm"}
 
 
-class CudaBlock:
+class CudaBlock(Block):
     """A `Block` on the device that holds `template`."""
 
     def __init__(self, template: PETSc.Vec, columns: int) -> None:
@@ -89,8 +89,8 @@ class CudaBlock:
         view.restoreDenseColumnVec(0, "w")
         return view
 
-    def matrix(self, entries: Any) -> PETSc.Mat:
-        mat = host_matrix(entries)
+    def adjoint_matrix(self, entries: Any) -> PETSc.Mat:
+        mat = host_adjoint(entries)
         mat.convert("seqdensecuda" if isinstance(entries, np.ndarray) else "seqaijcusparse", mat)
         return mat
 

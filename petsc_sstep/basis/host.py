@@ -8,13 +8,14 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.linalg import get_blas_funcs
 
-from ..small import Array
-from .block import has_ghosts, width
+from ..small import Array, adjoint
+from .block import Apply, Block, has_ghosts, width
 
 STRIP = 24  # the kernels work on whole strips of rows
+_MAPPED = 2**23  # bytes; less gains little from huge pages, and the heap spares page faults
 
 
-class HostBlock:
+class HostBlock(Block):
     """A `Block` on the host. Its Vecs are duplicates of `template`, so they keep its DM."""
 
     description = "host memory, BLAS kernels"
@@ -78,6 +79,18 @@ class HostBlock:
                 self._columns[self._writing][:] = self._output.getArray(readonly=True)
         self._reading, self._writing = False, None
 
+    def apply(self, operator: Apply, column: int) -> None:
+        if not self._aliased:
+            return super().apply(operator, column)
+        source, target = self._input, self._output
+        source.placeArray(self._columns[column])
+        target.placeArray(self._columns[column + 1])
+        try:
+            operator(source, target)
+        finally:
+            source.resetArray()
+            target.resetArray()
+
     def view(self, V: slice) -> PETSc.Mat:
         key = V.start, V.stop
         if key not in self._views:
@@ -90,8 +103,8 @@ class HostBlock:
             self._views[key] = view
         return self._views[key]
 
-    def matrix(self, entries: Any) -> PETSc.Mat:
-        return host_matrix(entries)
+    def adjoint_matrix(self, entries: Any) -> PETSc.Mat:
+        return host_adjoint(entries)
 
     def destroy(self) -> None:
         for item in (self._input, self._output, *self._views.values()):
@@ -99,24 +112,29 @@ class HostBlock:
         del self.array, self._columns
 
 
-def host_matrix(entries: Any) -> PETSc.Mat:
-    """Return a sequential dense or AIJ Mat with the entries of a NumPy or SciPy matrix."""
+def host_adjoint(entries: Any) -> PETSc.Mat:
+    """Return a sequential dense or AIJ Mat with the adjoint of a dense or sparse matrix."""
     if isinstance(entries, np.ndarray):
-        array = np.asfortranarray(entries, PETSc.ScalarType)
+        array = np.asfortranarray(adjoint(entries), PETSc.ScalarType)
         return PETSc.Mat().createDense(array.shape, array=array, comm=PETSc.COMM_SELF)
-    rows = entries.astype(PETSc.ScalarType).tocsr()
+    rows = entries.tocsr().astype(PETSc.ScalarType).conj().T.tocsr()
     rows.sum_duplicates()
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     return PETSc.Mat().createAIJ(rows.shape, csr=csr, comm=PETSc.COMM_SELF)
 
 
 def _untouched_zeros(rows: int, columns: int) -> Array:
-    """Return a page-aligned zero block whose columns take no memory until they are written."""
+    """Return an aligned zero block. In a large one, columns take no memory until written."""
     size = rows * columns * np.dtype(PETSc.ScalarType).itemsize
-    try:
-        memory = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
-    except (OSError, OverflowError) as error:
-        raise MemoryError(error) from error
-    with contextlib.suppress(AttributeError, OSError):  # only Linux has them, and not always
-        memory.madvise(mmap.MADV_HUGEPAGE)
+    memory: Any
+    if size < _MAPPED:
+        memory = np.zeros(size + 64, np.uint8)
+        memory = memory[-memory.ctypes.data % 64 :][:size]
+    else:
+        try:
+            memory = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
+        except (OSError, OverflowError) as error:
+            raise MemoryError(error) from error
+        with contextlib.suppress(AttributeError, OSError):  # only Linux has them, and not always
+            memory.madvise(mmap.MADV_HUGEPAGE)
     return np.frombuffer(memory, PETSc.ScalarType).reshape((rows, columns), order="F")

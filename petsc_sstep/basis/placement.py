@@ -7,20 +7,12 @@ from functools import cache
 import numpy as np
 from petsc4py import PETSc
 
+from ..compiled import WHY_MISSING
 from .block import Block
-from .fused import FusedBlock, load_kernels
+from .fused import FusedBlock, instruction_sets
 from .host import HostBlock
 
 _OTHER_DEVICES = ("hip", "kokkos", "viennacl")
-
-
-def missing_kernels() -> str | None:
-    """Say why the fused kernels cannot be used, if they cannot."""
-    if np.dtype(PETSc.ScalarType) != np.float64:
-        return f"the kernels are for float64, and this PETSc has {np.dtype(PETSc.ScalarType)}"
-    if not load_kernels():
-        return "the kernels were not compiled: install a C compiler, then reinstall petsc-sstep"
-    return None
 
 
 def allocate(template: PETSc.Vec, columns: int, kernels: str) -> Block:
@@ -33,9 +25,9 @@ def allocate(template: PETSc.Vec, columns: int, kernels: str) -> Block:
     needed = columns * template.getLocalSize() * np.dtype(PETSc.ScalarType).itemsize
     if needed > physical_memory():
         raise MemoryError(f"the basis needs {needed / 2**30:.3g} GiB on one rank")
-    if kernels == "blas" or missing_kernels():
+    if kernels == "blas" or WHY_MISSING:
         return HostBlock(template, columns)
-    return FusedBlock(template, columns, load_kernels()[-1])
+    return FusedBlock(template, columns, instruction_sets()[-1])
 
 
 def physical_memory() -> int:

@@ -35,7 +35,7 @@ class Reducer:
         self._waiting: list[Sum] = []
 
     def later(self, local: Array) -> Sum:
-        """Queue this rank's part of a sum."""
+        """Queue this rank's part of a sum. The array may be overwritten."""
         self._waiting.append(Sum(self, local))
         return self._waiting[-1]
 
@@ -48,7 +48,8 @@ class Reducer:
         waiting, self._waiting = self._waiting, []
         self.count += 1
         if not self._alone:
-            message = np.concatenate([item._value.ravel("F") for item in waiting])
+            parts = [item._value.ravel("F") for item in waiting]
+            message = np.concatenate(parts) if len(parts) > 1 else parts[0]
             self._comm.Allreduce(MPI.IN_PLACE, message)
             for item in waiting:
                 size, shape = item._value.size, item._value.shape

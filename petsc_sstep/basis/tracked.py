@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from ..small import Array, is_finite, leading
+from ..small import Array, change_basis, is_finite, leading
 from .block import NONE, Block, width
 from .reduction import Reducer, Sum
 
-_TINY = np.finfo(PETSc.ScalarType).tiny
+_TINY = float(np.finfo(PETSc.ScalarType).tiny)
 
 
 class RankLoss(np.linalg.LinAlgError):
@@ -82,17 +82,12 @@ class Basis:
         C = self._small("C", C, k, V) if k or C is not None else None
         if R is not None:
             R = self._small("R", R, w, V)
-            sound = leading(abs(R.diagonal()) > _TINY)
-            if sound < w:
-                raise RankLoss(V.start + sound)
+            if min(map(abs, R.diagonal().tolist())) <= _TINY:
+                raise RankLoss(V.start + leading(abs(R.diagonal()) > _TINY))
         product = self._block.sweep(V, Q, C, R, inner)
         PETSc.Log.logFlops(self._block.rows * w * (2 * k + 2 * width(inner) + w * (R is not None)))
-        # The old V is QC + (new V)R.
-        later = self.coordinates[:, :, V.start : self.size]
-        if C is not None:
-            later[:, Q] += C @ later[:, V]
-        if R is not None:
-            later[:, V] = R @ later[:, V]
+        for X in self.coordinates:
+            change_basis(X[:, V.start : self.size], Q.start, C, V.start, R)
         return self._reducer.later(product) if width(inner) else None
 
     def norm(self, column: int, plus: float = 0) -> float:

@@ -67,12 +67,6 @@ def cholesky(G: Array, V: slice) -> Array:
     return R
 
 
-def distortion(R: Array, start: int) -> Array:
-    """Return max(‖Re‖, ‖R⁻¹e‖) for the unit vectors e from `start` on; 1 if R is orthogonal."""
-    stretch = small.column_norms(R[:, start:])
-    return np.maximum(stretch, small.column_norms(small.inverse_columns(R, start)))
-
-
 def require_conditioned(R: Array, start: int, first_column: int) -> None:
     """Fail where the columns with Cholesky factor R are far from orthonormal.
 
@@ -80,8 +74,6 @@ def require_conditioned(R: Array, start: int, first_column: int) -> None:
     half of their digits.
     """
     bound = small.epsilon(R.dtype) ** -0.25
-    if small.norm(R[:, start:]) + small.norm(small.inverse_columns(R, start)) < bound:
-        return  # the usual case, told at half the cost
-    sound = start + small.leading(distortion(R, start) < bound)
+    sound = start + small.within_bound(small.distortion(R, start), bound)
     if sound < len(R):
         raise RankLoss(first_column + sound)

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from .. import small
 from ..basis import Basis, RankLoss, Sum, width
 from ..small import Array, adjoint
-from .intra import bcgs, cholesky, distortion, final_cholqr, require_conditioned
+from .intra import bcgs, cholesky, final_cholqr, require_conditioned
 from .protocol import Embeds, Orthogonalization
 
 _ONE_PASS = 8.0  # up to this distortion, a single CholQR is orthogonal to working precision
@@ -45,7 +45,7 @@ class TwoStage(Orthogonalization):
         if width(panel):
             self._extend_factor(panel)
             basis.update(panel, R=self._R2)
-            if width(before) or distortion(self._R2, 0).max() > _ONE_PASS:
+            if width(before) or max(small.distortion(self._R2, 0)) > _ONE_PASS:
                 bcgs(basis, before, panel)
                 final_cholqr(basis, panel)
         basis.finished = basis.size
@@ -65,15 +65,11 @@ class TwoStage(Orthogonalization):
         if self._gram is None or new <= old:
             return
         G, self._gram = self._gram.get()[:new, : new - old], None
-        C = small.solve(self._R2, G[:old], adjoint=True)
-        R = small.cholesky(G[old:] - adjoint(C) @ C)
-        rank = old + len(R)
-        R2 = np.zeros((rank, rank), G.dtype, order="F")
-        R2[:old, :old], R2[:old, old:], R2[old:, old:] = self._R2, C[:, : len(R)], R
-        if len(R):
+        R2 = small.cholesky(G, self._R2)
+        if len(R2) > old:
             require_conditioned(R2, old, panel.start)
-        if rank < new:
-            raise RankLoss(panel.start + rank)
+        if len(R2) < new:
+            raise RankLoss(panel.start + len(R2))
         self._R2 = R2
 
 

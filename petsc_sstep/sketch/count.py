@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .protocol import Sketch
-from .signs import random_bits, signed_rows
+from .signs import random_rows
 
 
 class Count(Sketch):
@@ -15,5 +15,4 @@ class Count(Sketch):
         return 2 * width**2
 
     def rows(self, rows: range, total: int, size: int, seed: int) -> Any:
-        codes = random_bits(rows, seed) % np.uint64(2 * size)
-        return signed_rows(codes.astype(np.int64)[:, None], size)
+        return random_rows(rows, size, seed, 1, lambda bits: bits % np.uint64(2 * size))

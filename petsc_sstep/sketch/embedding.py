@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..basis import Block, width
+from ..basis import Block, SignedRows, width
 from ..small import Array, adjoint
 
 
@@ -19,18 +19,19 @@ class Embedding:
 
     def __init__(self, block: Block, entries: Any, size: int) -> None:
         first, second = entries if isinstance(entries, tuple) else (entries, None)
-        first = first.tocsr() if sparse.issparse(first) else np.asarray(first)
+        if not isinstance(first, SignedRows):
+            first = first.tocsr() if sparse.issparse(first) else np.asarray(first)
+            if not np.can_cast(first.dtype, PETSc.ScalarType, "same_kind"):
+                raise ValueError(f"-ksp_sstep_sketch: this PETSc cannot hold {first.dtype} entries")
         expected = block.rows, size if second is None else second.shape[0]
         if first.shape != expected or (second is not None and second.shape[1] != size):
             raise ValueError(
                 f"-ksp_sstep_sketch: rows() must return {block.rows} rows of a sketch with {size} "
                 f"columns, not a matrix of shape {first.shape}"
             )
-        if not np.can_cast(first.dtype, PETSc.ScalarType, "same_kind"):
-            raise ValueError(f"-ksp_sstep_sketch: this PETSc cannot hold {first.dtype} entries")
         self._block = block
         self._size = size
-        self._mat = block.matrix(adjoint(first)) if block.rows else None
+        self._mat = block.adjoint_matrix(first) if block.rows else None
         self.description = f"size {size}" + (f", Mat {self._mat.getType()}" if self._mat else "")
         self._second = None if second is None else adjoint(second).astype(PETSc.ScalarType)
         self._products: dict[int, PETSc.Mat] = {}  # a reused product keeps its width

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..small import Array
 from .protocol import Sketch
-from .signs import random_bits, signed_rows
+from .signs import random_rows
 
 _ENTRIES = 4  # ζ; each takes 16 of its row's 64 random bits
 
@@ -20,10 +21,13 @@ class SparseSign(Sketch):
     def rows(self, rows: range, total: int, size: int, seed: int) -> Any:
         bands = min(_ENTRIES, size)
         edges = [2 * (band * size // bands) for band in range(bands + 1)]
-        fields = random_bits(rows, seed).view(np.uint16).reshape(-1, _ENTRIES)[:, :bands]
-        codes = fields.astype(np.uint32, order="C")
-        for band, (first, last) in zip(codes.T, pairwise(edges), strict=True):
-            band *= min(last - first, 2**16)
-            band >>= 16
-            band += first
-        return signed_rows(codes.view(np.int32), size)
+
+        def encode(bits: Array) -> Array:
+            fields = bits.view(np.uint16).reshape(-1, _ENTRIES).T[:bands]
+            codes = fields.astype(np.uint32, order="C")
+            codes *= np.array([[min(b - a, 2**16)] for a, b in pairwise(edges)], np.uint32)
+            codes >>= 16
+            codes += np.array(edges[:-1], np.uint32)[:, None]
+            return codes.T
+
+        return random_rows(rows, size, seed, bands, encode)

@@ -1,0 +1,612 @@
+/* The compiled kernels, for doubles: first those for the tall block, then a few for the small
+ * triangular matrices, then the Python module. See compiled.py and basis/fused.py.
+ *
+ * The block is column-major and starts on a 64-byte boundary. Its leading dimension is a multiple
+ * of 24, with zeros below the last row. So there are no remainder loops, and `rows` is also the
+ * leading dimension. Small matrices are row-major.
+ *
+ * The file includes itself once per instruction set, with a different vector length.
+ */
+#ifndef ISA
+#include <Python.h>
+#include <float.h>
+
+#define PASTE(a, b) a##_##b
+#define EXPAND(a, b) PASTE(a, b)
+#define NAME(f) EXPAND(f, ISA)
+#define INLINE static inline __attribute__((always_inline))
+#define APART static __attribute__((noinline)) /* keeps the caller's variables out of registers */
+#define UNROLL _Pragma("GCC unroll 8")
+#define FOR(i, n) UNROLL for (int i = 0; i < (n); i++)
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define CEIL(a, b) (((a) + (b) - 1) / (b))
+#if defined(__clang__)
+#define SHUFFLE(a, b, order) __builtin_shufflevector(a, b, order)
+#else
+#define SHUFFLE(a, b, order) __builtin_shuffle(a, b, (NAME(lanes)){order})
+#endif
+
+/* Calls CALL(c) with the compile-time constant c == n, so that the accumulators are registers. */
+#define CASE(c, most, CALL) case c: if (c <= most) CALL((c <= most ? c : 1)); break;
+#define WITH_CONSTANT(n, most, CALL) switch (n) { \
+    CASE(1, most, CALL) CASE(2, most, CALL) CASE(3, most, CALL) CASE(4, most, CALL) \
+    CASE(5, most, CALL) CASE(6, most, CALL) CASE(7, most, CALL) CASE(8, most, CALL) }
+
+typedef Py_ssize_t idx;
+
+enum { STRIP = 24, LINE = 8, ABREAST = 4, TILE_DOUBLES = 12000, MAX_TILE = 12 * STRIP };
+
+/* Prefetches the next tile, a few cache lines per step of the arithmetic on this one. The hardware
+ * cannot follow a hundred columns at once. A table of offsets spares the loops any bookkeeping. */
+typedef struct {
+    const double *tile;
+    const uint32_t *offset;
+    idx per_step;
+} Ahead;
+
+INLINE void fetch(Ahead *ahead) {
+    __builtin_prefetch(ahead->tile + ahead->offset[0], 0, 2);
+    if (__builtin_expect(ahead->per_step > 1, 0))
+        for (idx e = 1; e < ahead->per_step; e++)
+            __builtin_prefetch(ahead->tile + ahead->offset[e], 0, 2);
+    ahead->offset += ahead->per_step;
+}
+
+/* Spreads the lines of a tile evenly over `count` offsets, no fewer than the lines. It goes down
+ * several columns abreast, which draws more bandwidth. An offset that wraps is only wasted. */
+static void schedule(uint32_t *offset, idx count, idx columns, idx tile, idx rows) {
+    const idx lines = columns * (tile / LINE);
+    idx credit = 0;
+    for (idx first = 0; first < columns; first += ABREAST)
+        for (idx i = 0; i < tile; i += LINE)
+            for (idx j = first; j < MIN(first + ABREAST, columns); j++)
+                for (credit += count; credit > 0; credit -= lines)
+                    *offset++ = (uint32_t)(j * rows + i);
+}
+
+/* The size of the next of the fewest equal groups, of at most `most`, that cover `left`. */
+INLINE idx group(idx left, idx most) { return CEIL(left, CEIL(left, most)); }
+
+static void *zeros(size_t bytes) {
+    void *memory;
+    return posix_memalign(&memory, 64, bytes + 64) ? NULL : memset(memory, 0, bytes);
+}
+
+/* LANES doubles to a vector; 3 x WIDE accumulators in the update, DEEP x DOTS in inner products;
+ * four shuffles of two vectors, each a single instruction. */
+#define ISA portable
+#define TARGET
+#define LANES 2
+#define WIDE 4
+#define DEEP 4
+#define DOTS 3
+#define EVEN 0, 2
+#define ODD 1, 3
+#define EVEN_PAIRS 0, 1
+#define ODD_PAIRS 2, 3
+#include "kernels.c"
+
+#if defined(__x86_64__)
+#define ISA avx2
+#define TARGET __attribute__((target("avx2,fma")))
+#define LANES 4
+#define WIDE 4
+#define DEEP 4
+#define DOTS 3
+#define EVEN 0, 4, 2, 6
+#define ODD 1, 5, 3, 7
+#define EVEN_PAIRS 0, 1, 4, 5
+#define ODD_PAIRS 2, 3, 6, 7
+#include "kernels.c"
+
+#define ISA avx512
+#define TARGET __attribute__((target("avx512f,avx2,fma")))
+#define LANES 8
+#define WIDE 8
+#define DEEP 5
+#define DOTS 5
+#define EVEN 0, 8, 2, 10, 4, 12, 6, 14
+#define ODD 1, 9, 3, 11, 5, 13, 7, 15
+#define EVEN_PAIRS 0, 1, 4, 5, 8, 9, 12, 13
+#define ODD_PAIRS 2, 3, 6, 7, 10, 11, 14, 15
+#include "kernels.c"
+#endif
+#define MODULE
+
+#else
+#define vec NAME(vec)
+typedef double vec __attribute__((vector_size(8 * LANES), may_alias));
+typedef int64_t NAME(lanes) __attribute__((vector_size(8 * LANES)));
+
+/* acc -= Q C, for three vectors of rows, k columns of Q and W columns of C. */
+TARGET INLINE void NAME(subtract)(const int W, vec acc[][3], const double *q, idx rows, idx k,
+                                  const double *c, idx w, Ahead *ahead) {
+    for (; k; k--, q += rows, c += w) {
+        const vec *column = (const vec *)q;
+        const vec q0 = column[0], q1 = column[1], q2 = column[2];
+        FOR(b, W) {
+            acc[b][0] -= q0 * c[b];
+            acc[b][1] -= q1 * c[b];
+            acc[b][2] -= q2 * c[b];
+        }
+        fetch(ahead);
+    }
+}
+
+/* Columns g to g + W of V <- (V - QC) inv(R), on three vectors of rows. Those before g are done. */
+TARGET INLINE void NAME(update_group)(const int W, idx rows, const double *q, idx k, double *v,
+                                      idx w, idx g, const double *c, const double *r,
+                                      const double *reciprocal, Ahead *ahead) {
+    vec acc[WIDE][3];
+    FOR(b, W) FOR(a, 3) acc[b][a] = ((vec *)(v + (g + b) * rows))[a];
+    NAME(subtract)(W, acc, q, rows, k, c + g, w, ahead);
+    if (r) {
+        NAME(subtract)(W, acc, v, rows, g, r + g, w, ahead);
+        r += g * w + g;
+        FOR(b, W) {
+            FOR(a, 3) acc[b][a] *= reciprocal[g + b];
+            FOR(e, W) if (e > b) FOR(a, 3) acc[e][a] -= acc[b][a] * r[b * w + e];
+            fetch(ahead);
+        }
+    }
+    FOR(b, W) FOR(a, 3) ((vec *)(v + (g + b) * rows))[a] = acc[b][a];
+}
+
+TARGET APART void NAME(update_tile)(idx tile, idx rows, const double *q, idx k, double *v, idx w,
+                                    const double *c, const double *r, const double *reciprocal,
+                                    Ahead *shared) {
+    Ahead ahead = *shared;
+    const idx most = group(w, WIDE);
+    for (idx i = 0; i < tile; i += 3 * LANES)
+        for (idx g = 0; g < w; g += most) {
+#define CALL(W) NAME(update_group)(W, rows, q + i, k, v + i, w, g, c, r, reciprocal, &ahead)
+            WITH_CONSTANT(MIN(most, w - g), WIDE, CALL)
+#undef CALL
+        }
+    *shared = ahead;
+}
+
+/* sums += P^T V lane by lane, on one tile, for K columns of P and W of V. */
+TARGET INLINE void NAME(inner_group)(const int K, const int W, idx tile, idx rows, const double *p,
+                                     const double *v, vec *sums, Ahead *ahead) {
+    vec acc[DEEP][DOTS];
+    FOR(a, K) FOR(b, W) acc[a][b] = sums[a * W + b];
+    for (const double *end = p + tile; p < end; p += LANES, v += LANES) {
+        vec right[DOTS];
+        FOR(b, W) right[b] = *(const vec *)(v + b * rows);
+        FOR(a, K) {
+            const vec left = *(const vec *)(p + a * rows);
+            FOR(b, W) acc[a][b] += left * right[b];
+        }
+        fetch(ahead);
+    }
+    FOR(a, K) FOR(b, W) sums[a * W + b] = acc[a][b];
+}
+
+TARGET INLINE void NAME(inner_columns)(const int W, idx tile, idx rows, const double *p, idx k,
+                                       const double *v, vec *sums, Ahead *ahead) {
+    for (idx j = 0; j < k; j += DEEP) {
+#define CALL(K) NAME(inner_group)(K, W, tile, rows, p + j * rows, v, sums + j * W, ahead)
+        WITH_CONSTANT(MIN(DEEP, k - j), DEEP, CALL)
+#undef CALL
+    }
+}
+
+TARGET APART void NAME(inner_tile)(idx tile, idx rows, const double *p, idx k, const double *v,
+                                   idx w, vec *sums, Ahead *shared) {
+    Ahead ahead = *shared;
+#define CALL(W) NAME(inner_columns)(W, tile, rows, p, k, v, sums, &ahead)
+    WITH_CONSTANT(w, DOTS, CALL)
+#undef CALL
+    *shared = ahead;
+}
+
+/* One pass over the block X. With V = X[:, v0 : v0 + w], Q = X[:, q0 : q0 + k] and
+ * P = X[:, p0 : p0 + l], first V <- (V - QC) inv(R), then G = P^T V while the tile is in cache.
+ * G is column-major. k and l may be 0, and R may be NULL. Returns nonzero if out of memory. */
+TARGET static int NAME(sweep)(double *x, idx rows, idx v0, idx w, idx q0, idx k, const double *c,
+                              const double *r, idx p0, idx l, double *gram) {
+    const idx first = MIN(v0, MIN(k ? q0 : v0, l ? p0 : v0)), columns = v0 + w - first;
+    const idx most = MIN(MIN(rows, MAX_TILE), (TILE_DOUBLES / (columns * STRIP) + 3) * STRIP);
+    const idx wide = group(w, WIDE), dots = group(w, DOTS);
+    /* Where P ends with V, the group of columns at g leaves out what is below the diagonal. */
+    const int symmetric = l >= w && p0 + l == v0 + w;
+#define DEPTH(g) (symmetric ? MIN(l, l - w + g + dots) : l)
+    idx steps = 0; /* the calls of fetch() in a whole tile */
+    for (idx g = 0; g < w; g += wide)
+        steps += (k + (r ? MIN(g + wide, w) : 0)) * most / (3 * LANES);
+    for (idx g = 0; g < w; g += dots) steps += CEIL(DEPTH(g), DEEP) * most / LANES;
+    if (!steps) return 0;
+    const idx per_step = CEIL(columns * most / LINE, steps);
+    vec *sums = zeros((size_t)(l * w) * sizeof(vec) + (size_t)(8 * w + 4 * per_step * steps));
+    if (!sums) return 1;
+    double *reciprocal = (double *)(sums + l * w);
+    uint32_t *offsets = (uint32_t *)(reciprocal + w);
+    for (idx b = 0; r && b < w; b++) reciprocal[b] = 1 / r[b * (w + 1)];
+    schedule(offsets, per_step * steps, columns, most, rows);
+
+    for (idx i = 0; i < rows; i += most) {
+        const idx tile = MIN(most, rows - i);
+        Ahead ahead = {x + first * rows + i + tile, offsets, per_step};
+        double *v = x + v0 * rows + i;
+        if (k || r)
+            NAME(update_tile)(tile, rows, x + q0 * rows + i, k, v, w, c, r, reciprocal, &ahead);
+        for (idx g = 0; l && g < w; g += dots)
+            NAME(inner_tile)(tile, rows, x + p0 * rows + i, DEPTH(g), v + g * rows,
+                             MIN(dots, w - g), sums + g * l, &ahead);
+    }
+#undef DEPTH
+    for (idx g = 0; g < w; g += dots)
+        for (idx a = 0, size = MIN(dots, w - g); a < l; a++)
+            for (idx b = 0; b < size; b++) {
+                double sum = 0;
+                FOR(lane, LANES) sum += sums[g * l + a * size + b][lane];
+                gram[(g + b) * l + a] = sum;
+            }
+    for (idx a = 1; symmetric && a < w; a++)
+        for (idx b = 0; b < a; b++) gram[b * l + l - w + a] = gram[a * l + l - w + b];
+    free(sums);
+    return 0;
+}
+
+/* Adds each row of up to LANES columns of V to the Z buckets that its codes name. */
+TARGET INLINE void NAME(scatter_group)(const int Z, const int BYTES, idx rows, const double *v,
+                                       idx w, const char *codes, double *buckets) {
+#define BUCKET(n) (vec *)(buckets + (BYTES == 2 ? ((uint16_t *)codes)[n] : ((uint32_t *)codes)[n]))
+    const double *column[LANES];
+    FOR(b, LANES) column[b] = v + MIN(b, w - 1) * rows;
+    for (idx i = 0; i < rows; i += LANES, codes += BYTES * Z * LANES) {
+        vec square[LANES], mixed[LANES];
+        FOR(b, LANES) {
+            square[b] = *(const vec *)(column[b] + i);
+            __builtin_prefetch(column[b] + i + 8 * LINE);
+        }
+        __builtin_prefetch(codes + 1024);
+        /* log2(LANES) rounds of shuffles transpose the square: columns become rows. */
+        FOR(round, __builtin_ctz(LANES)) {
+            FOR(b, LANES / 2) {
+                const vec x = square[2 * b], y = square[2 * b + 1];
+                mixed[b] = round ? SHUFFLE(x, y, EVEN_PAIRS) : SHUFFLE(x, y, EVEN);
+                mixed[b + LANES / 2] = round ? SHUFFLE(x, y, ODD_PAIRS) : SHUFFLE(x, y, ODD);
+            }
+            FOR(b, LANES) square[b] = mixed[b];
+        }
+        FOR(b, LANES) FOR(e, Z) *BUCKET(b * Z + e) += square[b];
+    }
+#undef BUCKET
+}
+
+/* out = Theta^T V, column-major and d x w. Row i of Theta has per_row <= 8 entries, each a code of
+ * 2 or 4 bytes: 2j LANES is +scale in column j, and (2j + 1) LANES is -scale. Separate sums for the
+ * signs save a multiplication. */
+TARGET static int NAME(sketch)(const double *v, idx rows, idx w, const char *codes, idx bytes,
+                               idx per_row, double scale, idx d, double *out) {
+    for (idx g = 0, size; g < w; g += size) {
+        vec *buckets = zeros((size_t)(2 * d) * sizeof(vec));
+        if (!buckets) return 1;
+        size = group(w - g, LANES);
+#define SCATTER(Z, B) NAME(scatter_group)(Z, B, rows, v + g * rows, size, codes, (double *)buckets)
+#define CALL(Z) (bytes == 2 ? SCATTER(Z, 2) : SCATTER(Z, 4))
+        WITH_CONSTANT(per_row, 8, CALL)
+#undef CALL
+#undef SCATTER
+        for (idx j = 0; j < d; j++) {
+            const vec sum = scale * (buckets[2 * j] - buckets[2 * j + 1]);
+            for (idx b = 0; b < size; b++) out[(g + b) * d + j] = sum[b];
+        }
+        free(buckets);
+    }
+    return 0;
+}
+
+#undef vec
+#undef ISA
+#undef TARGET
+#undef LANES
+#undef WIDE
+#undef DEEP
+#undef DOTS
+#undef EVEN
+#undef ODD
+#undef EVEN_PAIRS
+#undef ODD_PAIRS
+#endif
+
+#ifdef MODULE
+/* A view of a NumPy array, with strides in doubles. None is empty, and a vector is a column. */
+typedef struct {
+    double *at;
+    idx rows, columns, down, across;
+} Matrix;
+#define AT(A, i, j) (A).at[(i) * (A).down + (j) * (A).across]
+
+static int view(PyObject *object, void *result) {
+    Matrix *A = result;
+    Py_buffer buffer;
+    *A = (Matrix){0};
+    if (object == Py_None) return 1;
+    if (PyObject_GetBuffer(object, &buffer, PyBUF_RECORDS_RO)) return 0;
+    const int fits = !strcmp(buffer.format, "d") && (buffer.ndim == 1 || buffer.ndim == 2);
+    if (fits) *A = (Matrix){buffer.buf, buffer.shape[0], 1, buffer.strides[0] / 8, 0};
+    if (fits && buffer.ndim == 2) A->columns = buffer.shape[1], A->across = buffer.strides[1] / 8;
+    if (!fits) PyErr_SetString(PyExc_TypeError, "expected a vector or matrix of float64");
+    PyBuffer_Release(&buffer); /* the caller's reference keeps the memory */
+    return fits;
+}
+
+static double *pack(Matrix A, double *target) {
+    for (idx i = 0; i < A.rows; i++)
+        for (idx j = 0; j < A.columns; j++) target[i * A.columns + j] = AT(A, i, j);
+    return A.at ? target : NULL;
+}
+
+static void subtract(double *restrict y, double a, const double *restrict x, idx n) {
+    for (idx i = 0; i < n; i++) y[i] -= a * x[i];
+}
+
+static double pivot(double value) { return value ? value : DBL_MIN; }
+
+static double column_norm(Matrix R, idx j) {
+    double sum = 0;
+    for (idx i = 0; i <= j; i++) sum += AT(R, i, j) * AT(R, i, j);
+    return sqrt(sum);
+}
+
+static double largest(Matrix R, idx j) {
+    double most = 0;
+    for (idx i = 0; i <= j; i++)
+        if (fabs(AT(R, i, j)) > most || isnan(AT(R, i, j))) most = fabs(AT(R, i, j));
+    return most;
+}
+
+/* u <- inv(R)^T u. The last pivot is given. */
+static void forward(Matrix R, double *u, double last) {
+    for (idx i = 0; i < R.rows; i++) {
+        u[i] /= pivot(i + 1 < R.rows ? AT(R, i, i) : last);
+        for (idx j = i + 1; j < R.rows; j++) u[j] -= u[i] * AT(R, i, j);
+    }
+}
+
+/* Turns the first n doubles into a list, and frees them. */
+static PyObject *into_list(double *values, idx n) {
+    PyObject *list = PyList_New(n), *item;
+    for (idx i = 0; list && i < n; i++)
+        if ((item = PyFloat_FromDouble(values[i]))) PyList_SET_ITEM(list, i, item);
+        else Py_CLEAR(list);
+    free(values);
+    return list;
+}
+
+#define FUNCTION(name) static PyObject *name(PyObject *module, PyObject *arguments)
+#define PARSE(...) if (!PyArg_ParseTuple(arguments, __VA_ARGS__)) return NULL
+#define REQUIRE(x) if (!(x)) return PyErr_Format(PyExc_ValueError, "%s needs " #x, __func__)
+#define SCRATCH(name, n) double *name = calloc((n) + 1, 8); if (!name) return PyErr_NoMemory()
+
+/* Each of the next functions has a twin in NumPy, marked @compiled, which says what it does. */
+
+FUNCTION(is_finite) {
+    Matrix A;
+    PARSE("O&", view, &A);
+    int finite = 1;
+    for (idx j = 0; j < A.columns; j++)
+        for (idx i = 0; i < A.rows; i++) finite &= fabs(AT(A, i, j)) <= DBL_MAX;
+    return PyBool_FromLong(finite);
+}
+
+FUNCTION(continue_cholesky) {
+    Matrix R, G;
+    PARSE("O&O&", view, &R, view, &G);
+    const idx w = G.columns, old = G.rows - w;
+    REQUIRE(old >= 0 && R.rows == G.rows && R.columns == G.rows);
+    SCRATCH(x, G.rows * w);
+    pack(G, x);
+    idx i;
+    for (i = 0; i < G.rows; i++) {
+        const idx b = i < old ? 0 : i - old;
+        double *row = x + i * w;
+        for (idx t = 0; t < i; t++) subtract(row + b, AT(R, t, i), x + t * w + b, w - b);
+        const double diagonal = i < old ? AT(R, i, i) : sqrt(row[b]), factor = 1 / diagonal;
+        if (!(diagonal > 0 && diagonal <= DBL_MAX)) break;
+        for (idx j = b; j < w; j++) AT(R, i, old + j) = row[j] *= factor;
+    }
+    free(x);
+    return PyLong_FromSsize_t(i);
+}
+
+/* The norms of the columns of inv(R) from `start` on: of R with unit columns, or else at least
+ * those of R's own columns. */
+static PyObject *inverse_norms(PyObject *arguments, int unit) {
+    Matrix R;
+    idx start;
+    PARSE("O&n", view, &R, &start);
+    const idx n = R.rows, w = n - start;
+    REQUIRE(R.columns == n && start >= 0 && w >= 0);
+    SCRATCH(sums, (n + 1) * w);
+    for (idx i = n - 1; i >= 0; i--) {
+        double *row = sums + (i + 1) * w;
+        if (i >= start) row[i - start] = 1;
+        for (idx t = i + 1; t < n; t++) {
+            const idx b = t < start ? 0 : t - start;
+            subtract(row + b, AT(R, i, t), sums + (t + 1) * w + b, w - b);
+        }
+        const double factor = 1 / pivot(AT(R, i, i)), size = unit ? column_norm(R, i) : 1;
+        for (idx b = i < start ? 0 : i - start; b < w; b++) {
+            const double entry = (row[b] *= factor) * (size ? size : NAN);
+            sums[b] += entry * entry;
+        }
+    }
+    for (idx b = 0; b < w; b++) {
+        const double stretch = unit ? 0 : column_norm(R, start + b);
+        sums[b] = stretch > sqrt(sums[b]) ? stretch : sqrt(sums[b]);
+    }
+    return into_list(sums, w);
+}
+
+FUNCTION(amplification) { return inverse_norms(arguments, 1); }
+
+FUNCTION(distortion) { return inverse_norms(arguments, 0); }
+
+FUNCTION(residual_norms) {
+    Matrix K, R = {0};
+    PARSE("O&|O&", view, &K, view, &R);
+    const idx n = K.rows;
+    REQUIRE(n > 1 && K.columns == n && (!R.at || (R.rows == n && R.columns == n)));
+    SCRATCH(u, n);
+    const int invariant = AT(K, n - 1, n - 1) == 0;
+    u[0] = 1;
+    forward(K, u, invariant ? 1 : AT(K, n - 1, n - 1));
+    const int solved = u[n - 1] != 0;
+    if (R.at) forward(R, u, AT(R, n - 1, n - 1));
+    double length = 0;
+    for (idx i = 0; i < n; i++) u[i] = fmax(1 / (length = hypot(length, u[i])), 0);
+    if (invariant) u[n - 1] = solved ? 0 : u[n - 2];
+    return into_list(u, n);
+}
+
+FUNCTION(plain_minimizer) {
+    Matrix K, Z, R, y, x;
+    PARSE("O&O&O&O&O&", view, &K, view, &Z, view, &R, view, &y, view, &x);
+    const idx n = K.rows;
+    REQUIRE(K.columns == n && R.rows == n && R.columns == n && Z.rows == n - 1);
+    REQUIRE(Z.columns == n - 1 && y.rows == n - 1 && x.rows == n - 1);
+    SCRATCH(M, 2 * n * n);
+    const double *packed = pack(K, M + n * n);
+    for (idx i = 0; i < n; i++)
+        for (idx t = i; t < n; t++)
+            subtract(M + i * n + t, -AT(R, i, t), packed + t * (n + 1), n - t);
+    /* M = [g, H]. Givens rotations make H triangular, with its diagonal above that of M. */
+    idx k;
+    for (k = 0; k < n - 1; k++) {
+        double *upper = M + k * n, *lower = upper + n;
+        const double r = hypot(upper[k + 1], lower[k + 1]);
+        if (r == 0) break;
+        const double c = upper[k + 1] / r, s = lower[k + 1] / r;
+        lower[0] = -s * upper[0], upper[0] *= c;
+        for (idx j = k + 1; j < n; j++) {
+            const double above = upper[j];
+            upper[j] = c * above + s * lower[j], lower[j] = c * lower[j] - s * above;
+        }
+    }
+    double weight = 0, length = 0;
+    for (idx i = k - 1; i >= 0; i--) {
+        double rest = M[i * n], sum = 0;
+        for (idx j = i + 1; j < k; j++) rest -= M[i * n + j + 1] * AT(y, j, 0);
+        AT(y, i, 0) = rest / M[i * n + i + 1];
+        for (idx j = i; j < k; j++) sum += AT(Z, i, j) * AT(y, j, 0);
+        weight = hypot(weight, column_norm(Z, i) * AT(y, i, 0));
+        length = hypot(length, AT(x, i, 0) = sum);
+    }
+    free(M);
+    return Py_BuildValue("ndd", k, weight, length);
+}
+
+FUNCTION(operator_norm) {
+    Matrix K, Z;
+    PARSE("O&O&", view, &K, view, &Z);
+    REQUIRE(Z.columns == Z.rows && K.rows == Z.rows + 1 && K.columns == K.rows);
+    double norm = 0;
+    for (idx j = 0; j < Z.rows; j++) {
+        const double ratio = largest(K, j + 1) / largest(Z, j);
+        if (ratio > norm && ratio <= DBL_MAX) norm = ratio;
+    }
+    return PyFloat_FromDouble(norm);
+}
+
+FUNCTION(change_basis) {
+    Matrix X, C, R;
+    idx q0, v0;
+    PARSE("O&nO&nO&", view, &X, &q0, view, &C, &v0, view, &R);
+    const idx w = C.at ? C.columns : R.rows, n = X.columns;
+    REQUIRE(X.across == 1 || n < 2);
+    REQUIRE(q0 >= 0 && v0 >= 0 && (!C.rows || q0 + C.rows <= v0) && v0 + w <= X.rows);
+    REQUIRE(!R.at || (R.rows == w && R.columns == w));
+    for (idx b = 0; b < w; b++) {
+        double *row = &AT(X, v0 + b, 0);
+        idx first = 0, last = n; /* a new block's rows are nearly all zeros */
+        while (first < last && !row[first]) first++;
+        while (first < last && !row[last - 1]) last--;
+        for (idx j = first; j < last; j++) {
+            for (idx i = 0; i < C.rows; i++) AT(X, q0 + i, j) += AT(C, i, b) * row[j];
+            for (idx i = 0; R.at && i < b; i++) AT(X, v0 + i, j) += AT(R, i, b) * row[j];
+            if (R.at) row[j] *= AT(R, b, b);
+        }
+    }
+    Py_RETURN_NONE;
+}
+
+/* The kernels for the tall block trust basis/fused.py, and take an index into this table. */
+#define SET(isa) {sweep_##isa, sketch_##isa}
+static const struct {
+    __typeof__(&sweep_portable) sweep;
+    __typeof__(&sketch_portable) sketch;
+} sets[] = {
+    SET(portable),
+#if defined(__x86_64__)
+    SET(avx2),
+    SET(avx512),
+#endif
+};
+
+/* How many of portable, avx2 and avx512 this processor runs. */
+FUNCTION(instruction_sets) {
+#if defined(__x86_64__)
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+        return PyLong_FromLong(__builtin_cpu_supports("avx512f") ? 3 : 2);
+#endif
+    return PyLong_FromLong(1);
+}
+
+FUNCTION(sweep) {
+    Matrix X, C, R, G;
+    idx set, v0, q0, p0;
+    int failed;
+    PARSE("nO&nnO&O&nO&", &set, view, &X, &v0, &q0, view, &C, view, &R, &p0, view, &G);
+    SCRATCH(small, (C.rows + R.rows) * G.columns);
+    Py_BEGIN_ALLOW_THREADS
+    failed = sets[set].sweep(X.at, X.rows, v0, G.columns, q0, C.rows, pack(C, small),
+                             pack(R, small + C.rows * G.columns), p0, G.rows, G.at);
+    Py_END_ALLOW_THREADS
+    free(small);
+    return failed ? PyErr_NoMemory() : Py_NewRef(Py_None);
+}
+
+FUNCTION(sketch) {
+    Matrix V, out;
+    Py_buffer codes;
+    idx set, rows, per_row;
+    double scale;
+    int failed;
+    PARSE("nO&nndO&y*", &set, view, &V, &rows, &per_row, &scale, view, &out, &codes);
+    Py_BEGIN_ALLOW_THREADS
+    failed = sets[set].sketch(V.at, rows, V.columns, codes.buf, codes.len / rows / per_row, per_row,
+                              scale, out.rows, out.at);
+    Py_END_ALLOW_THREADS
+    PyBuffer_Release(&codes);
+    return failed ? PyErr_NoMemory() : Py_NewRef(Py_None);
+}
+
+/* With z column j: z <- a z + b (the one before) + c (the one before that). It runs between matrix
+ * products, so it keeps to narrow vectors: wide ones would lower the clock for the products too. */
+FUNCTION(recur) {
+    Matrix X;
+    idx j;
+    double a, b, c;
+    PARSE("O&nddd", view, &X, &j, &a, &b, &c);
+    double *restrict z = X.at + j * X.rows;
+    const double *restrict y = z - X.rows, *restrict x = y - X.rows;
+    for (idx i = 0; i < X.rows; i++) z[i] = a * z[i] + b * y[i] + c * x[i];
+    Py_RETURN_NONE;
+}
+
+PyMODINIT_FUNC PyInit__kernels(void) {
+#define ENTRY(name) {#name, name, METH_VARARGS, NULL}
+    static PyMethodDef functions[] = {
+        ENTRY(is_finite), ENTRY(continue_cholesky), ENTRY(amplification), ENTRY(distortion),
+        ENTRY(residual_norms), ENTRY(plain_minimizer), ENTRY(operator_norm),
+        ENTRY(change_basis), ENTRY(instruction_sets), ENTRY(sweep),
+        ENTRY(sketch), ENTRY(recur), {0},
+    };
+    static PyModuleDef module = {PyModuleDef_HEAD_INIT, "_kernels", NULL, 0, functions};
+    return PyModuleDef_Init(&module);
+}
+#endif
