@@ -15,8 +15,7 @@ from .sketch import SKETCHES, Sketch
 
 RESTART = 30
 ORTHO = "two_stage_rand"
-STEP = 30
-PANEL_SKETCH_STEP = 15  # for schemes whose sketch grows with the step
+STEP = 15
 PAPER_STEP = 5
 
 
@@ -108,10 +107,7 @@ OPTIONS = {
         _positive,
     ),
     "step": _integer(
-        "ksp_sstep_step",
-        1,
-        f"{STEP}; {PANEL_SKETCH_STEP} for bcgs2_randcholqr; {PAPER_STEP} if not adaptive",
-        "the widest block, s",
+        "ksp_sstep_step", 1, f"{STEP}; {PAPER_STEP} if not adaptive", "the widest block, s"
     ),
     "big_step": _integer(
         "ksp_sstep_big_step", 1, "the restart", "columns between second stages, at least s"
@@ -241,8 +237,7 @@ def settle(given: Mapping[str, Any], prefix: str = "") -> Settings:
         )
     ortho = values["ortho"]
     scheme = SCHEMES[ortho]() if isinstance(ortho, str) else ortho
-    step = PANEL_SKETCH_STEP if scheme.embeds == "panel" else STEP
-    step = given.get("step", step if adaptive else PAPER_STEP)
+    step = given.get("step", STEP if adaptive else PAPER_STEP)
     values["big_step"] = big_step if scheme.exact else restart
     values["step"] = min(step, values["big_step"], scheme.widest or step)
     settings = Settings(**values)

@@ -7,7 +7,6 @@ from .small import within_bound
 _SHORT_SOLVE = 16  # iterations
 _NARROW = 10  # under this limit, even two steps would often be cut
 _WASTE = 0.03  # the share of a solve's products that its last block may risk
-_MARGIN = 1.1  # on the predicted iterations, where products are cheap
 _PRICE = 6  # times the cube of the width: the amplification that a block is worth
 _CONDITION = 1e6  # assumed of Op: the Hessenberg matrix shows it only when it is too late
 _ALWAYS_AFFORDABLE = 1e5  # below this, blocks would be too narrow to be fast
@@ -51,7 +50,7 @@ class Pace:
         if self._rate < 1 and reduction > 0:
             remaining = math.log(reduction) / math.log(self._rate) if self._rate else 0
             if self._cheap:
-                width = min(width, math.ceil(_MARGIN * remaining))
+                width = min(width, math.ceil(remaining))
             elif iterations + remaining < _SHORT_SOLVE:
                 width = 1  # there is little to orthogonalize, and this spares the final check
             else:  # going half of the way wastes no products if convergence speeds up
@@ -90,8 +89,7 @@ class Pace:
             self._width = max(within, 1)
         elif self._waited > self._patience:
             half, last = width // 2, amplification[-1]
-            growth = (last / amplification[-1 - half]) ** (1 / max(half, 1))
-            growth = max(growth, 1 + 2 / max(half, 4))  # a short block says little about it
+            growth = max((last / amplification[-1 - half]) ** (1 / max(half, 1)), 1.5)
             more = int(math.log(target / last) / math.log(growth))
             self._width = min(max(self._width, width + min(more, 2 * width)), self._step)
 
