@@ -15,4 +15,4 @@ class Count(Sketch):
         return 2 * width**2
 
     def rows(self, rows: range, total: int, size: int, seed: int) -> Any:
-        return random_rows(rows, size, seed, 1, lambda bits: bits % np.uint64(2 * size))
+        return random_rows(rows, size, seed, 1, lambda bits: bits[None] % np.uint64(2 * size))

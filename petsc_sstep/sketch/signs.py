@@ -13,12 +13,13 @@ _CHUNK = 2**14  # rows drawn at a time, so that the temporaries stay in cache
 def random_rows(
     rows: range, size: int, seed: int, per_row: int, encode: Callable[[Array], Array]
 ) -> SignedRows:
-    """Return rows of norm 1, whose codes `encode` makes from 64 random bits for each row."""
+    """Return rows of norm 1. `encode` turns 64 random bits a row into `per_row` lists of codes."""
     codes = np.empty((len(rows), per_row), np.min_scalar_type(2 * size))
     state = np.random.SeedSequence(seed).generate_state(1, np.uint64)
     for first in range(0, len(rows), _CHUNK):
         bits = _split_mix(rows[first : first + _CHUNK], state)
-        codes[first : first + _CHUNK] = encode(bits).reshape(-1, per_row)
+        for entry, values in zip(codes[first : first + _CHUNK].T, encode(bits), strict=True):
+            entry[:] = values
     return SignedRows(codes, size, per_row**-0.5)
 
 

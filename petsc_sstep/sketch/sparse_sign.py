@@ -28,6 +28,6 @@ class SparseSign(Sketch):
             codes *= np.array([[min(b - a, 2**16)] for a, b in pairwise(edges)], np.uint32)
             codes >>= 16
             codes += np.array(edges[:-1], np.uint32)[:, None]
-            return codes.T
+            return codes
 
         return random_rows(rows, size, seed, bands, encode)
