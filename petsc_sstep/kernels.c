@@ -34,6 +34,13 @@
 
 typedef Py_ssize_t idx;
 
+/* A view of a NumPy array, with strides in doubles. None is empty, and a vector is a column. */
+typedef struct {
+    double *at;
+    idx rows, columns, down, across;
+} Matrix;
+#define AT(A, i, j) (A).at[(i) * (A).down + (j) * (A).across]
+
 enum { STRIP = 24, LINE = 8, ABREAST = 4, TILE_DOUBLES = 12000, MAX_TILE = 12 * STRIP };
 
 /* Prefetches the next tile, a few cache lines per step of the arithmetic on this one. The hardware
@@ -70,6 +77,19 @@ INLINE idx group(idx left, idx most) { return CEIL(left, CEIL(left, most)); }
 static void *zeros(size_t bytes) {
     void *memory;
     return posix_memalign(&memory, 64, bytes + 64) ? NULL : memset(memory, 0, bytes);
+}
+
+/* Finds the I - tau v v^T that maps n strided entries to (norm, 0, ...), and returns that norm. */
+static double reflector(const double *x, idx stride, idx n, double *v, double *tau) {
+    double most = DBL_MIN, tail = 0;
+    for (idx i = 0; i < n; i++) most = fabs(x[i * stride]) > most ? fabs(x[i * stride]) : most;
+    const double scale = 1 / most, head = scale * x[0];
+    for (idx i = 1; i < n; i++) v[i] = scale * x[i * stride], tail += v[i] * v[i];
+    const double norm = sqrt(head * head + tail);
+    v[0] = head > 0 ? -tail / (head + norm) : head - norm; /* head - norm, without cancellation */
+    const double square = v[0] * v[0] + tail;
+    *tau = square > DBL_MIN / DBL_EPSILON ? 2 / square : 0;
+    return norm * most;
 }
 
 /* LANES doubles to a vector; 3 x WIDE accumulators in the update, DEEP x DOTS in inner products;
@@ -299,6 +319,37 @@ TARGET static int NAME(sketch)(const double *v, idx rows, idx w, const char *cod
     return 0;
 }
 
+/* x <- (I - tau v v^T) x in every lane, for a v of n entries. */
+TARGET INLINE void NAME(reflect)(vec *x, const double *v, double tau, idx n) {
+    vec sum = {0};
+    for (idx i = 0; i < n; i++) sum += v[i] * x[i];
+    sum *= tau;
+    for (idx i = 0; i < n; i++) x[i] -= v[i] * sum;
+}
+
+/* See `householder` in small.py. It takes LANES columns of A at a time, as the lanes of x. */
+TARGET static int NAME(householder)(Matrix H, double *tau, Matrix A, Matrix R) {
+    const idx n = A.rows, old = R.rows - A.columns;
+    vec *x = zeros((size_t)n * sizeof(vec));
+    if (!x) return 1;
+    for (idx g = 0; g < A.columns; g += LANES) {
+        const idx size = MIN(LANES, A.columns - g);
+        for (idx b = 0; b < size; b++)
+            for (idx i = 0; i < n; i++) ((double *)x)[i * LANES + b] = AT(A, i, g + b);
+        for (idx j = 0; j < old + g + size; j++) {
+            double *v = &AT(H, j, j);
+            if (j >= old + g) {
+                const double *column = (double *)x + (j - old - g);
+                for (idx i = 0; i < j; i++) AT(R, i, j - old) = column[i * LANES];
+                AT(R, j, j - old) = reflector(column + j * LANES, LANES, n - j, v, tau + j);
+            }
+            NAME(reflect)(x + j, v, tau[j], n - j);
+        }
+    }
+    free(x);
+    return 0;
+}
+
 #undef vec
 #undef ISA
 #undef TARGET
@@ -313,13 +364,6 @@ TARGET static int NAME(sketch)(const double *v, idx rows, idx w, const char *cod
 #endif
 
 #ifdef MODULE
-/* A view of a NumPy array, with strides in doubles. None is empty, and a vector is a column. */
-typedef struct {
-    double *at;
-    idx rows, columns, down, across;
-} Matrix;
-#define AT(A, i, j) (A).at[(i) * (A).down + (j) * (A).across]
-
 static int view(PyObject *object, void *result) {
     Matrix *A = result;
     Py_buffer buffer;
@@ -534,11 +578,11 @@ FUNCTION(change_basis) {
     Py_RETURN_NONE;
 }
 
-/* The kernels for the tall block trust basis/fused.py, and take an index into this table. */
-#define SET(isa) {sweep_##isa, sketch_##isa}
+#define SET(isa) {sweep_##isa, sketch_##isa, householder_##isa}
 static const struct {
     __typeof__(&sweep_portable) sweep;
     __typeof__(&sketch_portable) sketch;
+    __typeof__(&householder_portable) householder;
 } sets[] = {
     SET(portable),
 #if defined(__x86_64__)
@@ -548,14 +592,26 @@ static const struct {
 };
 
 /* How many of portable, avx2 and avx512 this processor runs. */
-FUNCTION(instruction_sets) {
+static int usable_sets(void) {
 #if defined(__x86_64__)
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-        return PyLong_FromLong(__builtin_cpu_supports("avx512f") ? 3 : 2);
+        return __builtin_cpu_supports("avx512f") ? 3 : 2;
 #endif
-    return PyLong_FromLong(1);
+    return 1;
 }
 
+FUNCTION(instruction_sets) { return PyLong_FromLong(usable_sets()); }
+
+FUNCTION(householder) {
+    Matrix H, tau, A, R;
+    idx set = usable_sets() - 1;
+    PARSE("O&O&O&O&|n", view, &H, view, &tau, view, &A, view, &R, &set);
+    REQUIRE(R.columns == A.columns && R.columns <= R.rows && R.rows <= MIN(A.rows, H.columns));
+    REQUIRE(H.rows == A.rows && tau.rows == H.columns && H.down == 1 && tau.down == 1);
+    return sets[set].householder(H, tau.at, A, R) ? PyErr_NoMemory() : Py_NewRef(Py_None);
+}
+
+/* The kernels for the tall block trust basis/fused.py, and take an index into the table. */
 FUNCTION(sweep) {
     Matrix X, C, R, G;
     idx set, v0, q0, p0;
@@ -602,9 +658,8 @@ PyMODINIT_FUNC PyInit__kernels(void) {
 #define ENTRY(name) {#name, name, METH_VARARGS, NULL}
     static PyMethodDef functions[] = {
         ENTRY(is_finite), ENTRY(continue_cholesky), ENTRY(amplification), ENTRY(distortion),
-        ENTRY(residual_norms), ENTRY(plain_minimizer), ENTRY(operator_norm),
-        ENTRY(change_basis), ENTRY(instruction_sets), ENTRY(sweep),
-        ENTRY(sketch), ENTRY(recur), {0},
+        ENTRY(residual_norms), ENTRY(plain_minimizer), ENTRY(operator_norm), ENTRY(change_basis),
+        ENTRY(householder), ENTRY(instruction_sets), ENTRY(sweep), ENTRY(sketch), ENTRY(recur), {0},
     };
     static PyModuleDef module = {PyModuleDef_HEAD_INIT, "_kernels", NULL, 0, functions};
     return PyModuleDef_Init(&module);

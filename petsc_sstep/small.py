@@ -109,8 +109,8 @@ def change_basis(X: Array, q: int, C: Array | None, v: int, R: Array | None) -> 
 class GrowingQR:
     """Householder QR of a matrix that is given a few columns at a time."""
 
-    _reflectors: Array
-    _tau: Array
+    def __init__(self) -> None:
+        self._reflectors = self._tau = np.empty(0)
 
     def append(self, A: Array, after: int) -> tuple[Array, Array]:
         """Put A after the first columns; return the new columns of R, split at the diagonal.
@@ -118,21 +118,33 @@ class GrowingQR:
         The diagonal is non-negative. Any columns beyond `after` are forgotten.
         """
         rows, width = A.shape
-        if not after:
-            self._reflectors, self._tau, _ = _lapack("geqrfp", A.dtype)(A)
-            return A[:0], self._reflectors[:width] * _upper(width)
-        transpose = "C" if A.dtype.kind == "c" else "T"
-        factors = self._reflectors[:, :after], self._tau[:after]
-        # A small workspace selects the unblocked algorithm, the faster for few columns.
-        A = _lapack("ormqr", A.dtype)("L", transpose, *factors, A, width)[0]
         if after + width > len(self._tau):
-            self._reflectors = np.empty((rows, 2 * (after + width)), A.dtype, "F")
-            self._tau = np.empty(2 * (after + width), A.dtype)
-            self._reflectors[:, :after], self._tau[:after] = factors
-        new = slice(after, after + width)
-        factored, self._tau[new], _ = _lapack("geqrfp", A.dtype)(A[after:])
-        self._reflectors[after:, new] = factored
-        return A[:after], factored[:width] * _upper(width)
+            reflectors = np.empty((rows, 2 * (after + width)), A.dtype, "F")
+            tau = np.empty(2 * (after + width), A.dtype)
+            if after:
+                reflectors[:, :after], tau[:after] = self._reflectors[:, :after], self._tau[:after]
+            self._reflectors, self._tau = reflectors, tau
+        R = np.zeros((after + width, width), A.dtype)
+        householder(self._reflectors, self._tau, A, R)
+        return R[:after], R[after:]
+
+
+@compiled
+def householder(reflectors: Array, tau: Array, A: Array, R: Array) -> None:
+    """Apply the reflectors so far to A, add its own, and put its columns of the factor in R.
+
+    R starts as zeros, and its shape tells how many columns came before.
+    """
+    width, after = A.shape[1], len(R) - A.shape[1]
+    if after:
+        transpose = "C" if A.dtype.kind == "c" else "T"
+        # A small workspace selects the unblocked algorithm, the faster for few columns.
+        A = _lapack("ormqr", A.dtype)("L", transpose, reflectors[:, :after], tau[:after], A, width)[
+            0
+        ]
+    factored, tau[after : len(R)], _ = _lapack("geqrfp", A.dtype)(A[after:])
+    reflectors[after:, after : len(R)] = factored
+    R[:after], R[after:] = A[:after], factored[:width] * _upper(width)
 
 
 def triangularize(A: Array) -> Array:

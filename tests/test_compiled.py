@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from petsc_sstep import least_squares, small
+from petsc_sstep.basis.fused import instruction_sets
 from petsc_sstep.compiled import KERNELS, ORIGINALS, WHY_MISSING
 
 pytestmark = [pytest.mark.serial, pytest.mark.skipif(KERNELS is None, reason=str(WHY_MISSING))]
@@ -122,6 +123,26 @@ def test_change_basis(k, w, gap, seed, divides):
     X *= rng.random(X.shape) < 0.5
     C, R = rng.standard_normal((k, w)) if k else None, rng.standard_normal((w, w))
     agree("change_basis", X, gap, C, k + 2 * gap, R if divides else None)
+
+
+@pytest.mark.parametrize("isa", [None, *instruction_sets()], ids=lambda isa: isa and isa.name)
+@seeded
+@given(sizes, st.integers(0, 30), seeds, st.sampled_from([1e-200, 1, 1e200]), st.data())
+def test_householder(isa, n, extra, seed, scale, data):
+    rng = np.random.default_rng(seed)
+    expected = upper(n, seed) * np.logspace(0, -data.draw(st.integers(0, 15)), n)[:, None]
+    # Nearly triangular columns are where a reflector's sign could cancel.
+    tilt = data.draw(st.sampled_from([0, 1e-170, 1e-9, 1])) * rng.standard_normal((n + extra, n))
+    signs = rng.choice([-1, 1], n)
+    A = scale * np.linalg.qr(np.eye(n + extra, n) + tilt)[0] * signs @ expected
+    H, tau, R, start = np.empty((n + extra, n), order="F"), np.empty(n), np.zeros((n, n)), 0
+    while start < n:
+        stop = data.draw(st.integers(start + 1, n))
+        arguments = H, tau, A[:, start:stop], R[:stop, start:stop]
+        KERNELS.householder(*arguments, isa.number) if isa else ORIGINALS["householder"](*arguments)
+        start = stop
+    assert R.diagonal().min() >= 0
+    np.testing.assert_allclose(R / scale, expected, atol=1e-13)
 
 
 @pytest.mark.parametrize("name", ["distortion", "amplification"])
