@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from statistics import median
 
 from . import launch, plots
 
@@ -39,7 +40,7 @@ class Benchmark:
             solvers = dict.fromkeys(MAIN, repeats)
             if not self.request.brief:
                 others = [*OTHER_SCHEMES.split(), "refine_always", "KSPPGMRES"]
-                solvers |= dict.fromkeys(others, max(repeats // 3, 1))
+                solvers |= dict.fromkeys(others, max(repeats // 5, 1))
             solvers["operator alone"] = repeats
             runs = self._run("speed", case, solvers=solvers, twice=MAIN)
             if name == FIRST and not (self.request.device or self.request.brief):
@@ -53,7 +54,7 @@ class Benchmark:
         """The default step, polynomial and sketch beside the alternatives."""
         changes = "step 5", "step 10", "step 20", "basis monomial", "kernels blas"
         changes += "sketch count", "sketch count_gauss", "sketch gaussian"
-        solvers = dict.fromkeys([DEFAULT, *(f"-ksp_sstep_{change}" for change in changes)], 2)
+        solvers = dict.fromkeys([DEFAULT, *(f"-ksp_sstep_{change}" for change in changes)], 3)
         runs = self._run("speed", CASES[FIRST], solvers=solvers)
         base = runs[DEFAULT]["seconds"]["total"]
         rows = [(name, f"{run['seconds']['total'] / base:.2f}") for name, run in runs.items()]
@@ -64,10 +65,11 @@ class Benchmark:
         """The C kernels against this machine's roofline."""
         flags = "-march=native", "-ffp-contract=fast"
         library = launch.shared_library("roofline.c", self.scratch, *flags, compiler="cc")
-        result = self._run("kernels", library=str(library), rows=self._points(100) ** 3 // 2)
+        rows, repeats = self._points(100) ** 3 // 2, 20 * self.request.repeats
+        result = self._run("kernels", library=str(library), rows=rows, repeats=repeats)
         title = f"{result['bandwidth'] / 1e9:.1f} GB/s, {result['flops'] / 1e9:.0f} Gflop/s a rank"
-        rows = [(name, f"{share:.0%}") for name, share in result["kernels"].items()]
-        _table(title, ["kernel", "share of its roofline"], rows)
+        shares = [(name, *(f"{s:.0%}" for s in own)) for name, own in result["kernels"].items()]
+        _table(title, ["kernel", "share of its roofline", "from the medians"], shares)
         return result
 
     def memory(self):
@@ -132,11 +134,11 @@ class Benchmark:
         libraries = [f"-ltrilinos_{name}" for name in names.split()] + ["-lblas", "-llapack"]
         subprocess.run(["mpicxx", *source, "-o", program, *libraries], check=True)
         command = "env", "OMP_NUM_THREADS=1", program, points, 100, 200, 1e-6
-        iterations, residual, total = map(float, self._output(*command).split()[-3:])
-        seconds = {"total": total, "operator": None}
-        return {
-            "Trilinos": {"iterations": int(iterations), "residual": residual, "seconds": seconds}
-        }
+        runs = [self._output(*command).split()[-3:] for _ in range(self.request.repeats)]
+        totals = [float(run[2]) for run in runs]
+        result = {"iterations": int(runs[0][0]), "residual": float(runs[0][1])}
+        result["seconds"] = {"total": min(totals), "operator": None}
+        return {"Trilinos": {**result, "median": {"first": median(totals)}}}
 
 
 def _speed_table(name, runs):
@@ -150,11 +152,14 @@ def _speed_table(name, runs):
         total, operator = run["seconds"]["total"], run["seconds"]["operator"]
         split = ("", "") if operator is None else (f"{operator:.3g}", f"{total - operator:.3g}")
         residual = f"{run['residual']:.3e}" if run["residual"] else ""
-        gain = f"{base['seconds']['total'] / total:.2f}×"
-        second = f"{base['second'] / run['second']:.2f}×" if run.get("second") else ""
+        typical = {key: base["median"][key] / own for key, own in run["median"].items() if own}
+        gain = f"{base['seconds']['total'] / total:.2f}× ({typical['first']:.2f})"
+        second = ""
+        if run.get("second"):
+            second = f"{base['second'] / run['second']:.2f}× ({typical['second']:.2f})"
         rows.append((solver, run["iterations"], residual, *split, f"{total:.3g}", gain, second))
     heads = ["solver", "iterations", "residual", "SpMV + PC (s)", "ortho (s)", "total (s)"]
-    heads += ["speed-up", "on a second solve"]
+    heads += ["speed-up (of the medians)", "on a second solve"]
     _table(name, heads, rows)
 
 
@@ -169,7 +174,7 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
     parser.add_argument("--ranks", type=int, default=2)
-    parser.add_argument("--repeats", type=int, default=3, help="the best run counts")
+    parser.add_argument("--repeats", type=int, default=5, help="of each timing")
     parser.add_argument("--scale", type=float, default=1, help="of the points along each axis")
     parser.add_argument("--brief", action="store_true", help="only KSPGMRES and two schemes")
     parser.add_argument("--device", action="store_true", help="use CUDA Vecs and Mats")

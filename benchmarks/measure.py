@@ -7,6 +7,8 @@ import json
 import resource
 import sys
 import time
+from collections import deque
+from statistics import median
 
 from petsc4py import PETSc
 
@@ -91,14 +93,21 @@ class System:
 
 def fastest(runs):
     best = min(runs, key=lambda run: run["seconds"]["total"])
-    return {**best, "second": min(run.get("second", 0) for run in runs)}
+    seconds = [run.get("second", 0) for run in runs]
+    medians = {"first": median(run["seconds"]["total"] for run in runs), "second": median(seconds)}
+    return {**best, "second": min(seconds), "median": medians}
 
 
 def speed(solvers, twice=(), **system):
-    """Return each solver's best run; `solvers` gives the repeats, which are interleaved."""
+    """Return each solver's best run and its medians; `solvers` gives the repeats.
+
+    They are interleaved, and the order rotates: memory that was just freed is cheaper to touch.
+    """
     system, runs = System(**system), {name: [] for name in solvers}
     for repeat in range(max(solvers.values())):
-        for name in (name for name in solvers if repeat < solvers[name]):
+        names = deque(name for name in solvers if repeat < solvers[name])
+        names.rotate(repeat)
+        for name in names:
             floor = name == "operator alone"
             iterations = runs["KSPGMRES"][0]["iterations"] if floor else 0
             runs[name].append(

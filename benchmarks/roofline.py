@@ -14,8 +14,11 @@ WORLD = PETSc.COMM_WORLD.tompi4py()
 BASIS = 52  # the middle of a cycle of 100
 
 
-def measure(library, rows):
-    """Run on all ranks at once, as in a solve. A column written counts as one more column moved."""
+def measure(library, rows, repeats):
+    """Return each kernel's share of its roofline: from the best times, and from the medians.
+
+    It runs on all ranks at once, as in a solve. A column written counts as one more column moved.
+    """
     limits = ctypes.CDLL(library)
     limits.multiply_add.restype = ctypes.c_double
     block = allocate(PETSc.Vec().createSeq(rows, comm=PETSc.COMM_SELF), 102, "fused")
@@ -30,20 +33,21 @@ def measure(library, rows):
         **_block_cases(block, 5),
         **_block_cases(block, 15),
     }
-    best = dict.fromkeys(cases, np.inf)
-    for _ in range(15):
+    times = {name: [] for name in cases}
+    for _ in range(repeats):
         for name, (work, _, _) in cases.items():
             WORLD.Barrier()
             start = time.perf_counter()
             work()
-            best[name] = min(best[name], max(WORLD.allgather(time.perf_counter() - start)))
-    column, flop = best.pop("bandwidth") / 102, best.pop("flops") / cases["flops"][2]
+            times[name].append(max(WORLD.allgather(time.perf_counter() - start)))
+    times = {name: np.array([min(own), np.median(own)]) for name, own in times.items()}
+    column, flop = times.pop("bandwidth") / 102, times.pop("flops") / cases["flops"][2]
     return {
-        "bandwidth": 8 * rows / column,
-        "flops": rows / flop,
+        "bandwidth": 8 * rows / column[0],
+        "flops": rows / flop[0],
         "kernels": {
-            name: max(cases[name][1] * column, cases[name][2] * flop) / seconds
-            for name, seconds in best.items()
+            name: list(np.maximum(cases[name][1] * column, cases[name][2] * flop) / seconds)
+            for name, seconds in times.items()
         },
     }
 
@@ -57,7 +61,7 @@ def _block_cases(block, w):
         "update and solve": (lambda: block.sweep(V, Q, C, R, NONE), k + 2 * w, flops),
         "both in one pass": (lambda: block.sweep(V, Q, C, R, P), k + 2 * w, 2 * flops),
     }
-    for name, codes in ("count", 0.5), ("sparse_sign", 2):  # its table, in columns
+    for name, codes in ("count", 0.25), ("sparse_sign", 1):  # its table, in columns
         size = SKETCHES[name]().size(31)
         sketch = Embedding(block, SKETCHES[name]().rows(range(block.rows), 0, size, 0), size)
         panels = [slice(j, j + w) for j in range(0, 96, 16)]  # too many to stay in cache

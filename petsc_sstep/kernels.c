@@ -51,12 +51,11 @@ typedef struct {
     idx per_step;
 } Ahead;
 
-INLINE void fetch(Ahead *ahead) {
-    __builtin_prefetch(ahead->tile + ahead->offset[0], 0, 2);
-    if (__builtin_expect(ahead->per_step > 1, 0))
-        for (idx e = 1; e < ahead->per_step; e++)
-            __builtin_prefetch(ahead->tile + ahead->offset[e], 0, 2);
-    ahead->offset += ahead->per_step;
+/* BUSY says that one line a step is enough: arithmetic is the limit, so each instruction counts. */
+INLINE void fetch(const int BUSY, Ahead *ahead) {
+    __builtin_prefetch(ahead->tile + *ahead->offset++, 0, 2);
+    for (idx e = 1; !BUSY && e < ahead->per_step; e++)
+        __builtin_prefetch(ahead->tile + *ahead->offset++, 0, 2);
 }
 
 /* Spreads the lines of a tile evenly over `count` offsets, no fewer than the lines. It goes down
@@ -139,34 +138,35 @@ typedef double vec __attribute__((vector_size(8 * LANES), may_alias));
 typedef int64_t NAME(lanes) __attribute__((vector_size(8 * LANES)));
 
 /* acc -= Q C, for three vectors of rows, k columns of Q and W columns of C. */
-TARGET INLINE void NAME(subtract)(const int W, vec acc[][3], const double *q, idx rows, idx k,
-                                  const double *c, idx w, Ahead *ahead) {
+TARGET INLINE void NAME(subtract)(const int W, const int BUSY, vec acc[][3], const double *q,
+                                  idx rows, idx k, const double *c, idx w, Ahead *ahead) {
     for (; k; k--, q += rows, c += w) {
         const vec *column = (const vec *)q;
         const vec q0 = column[0], q1 = column[1], q2 = column[2];
+        if (BUSY) FOR(line, CEIL(3 * LANES, LINE)) __builtin_prefetch(q + 3 * rows + line * LINE);
         FOR(b, W) {
             acc[b][0] -= q0 * c[b];
             acc[b][1] -= q1 * c[b];
             acc[b][2] -= q2 * c[b];
         }
-        fetch(ahead);
+        fetch(BUSY, ahead);
     }
 }
 
 /* Columns g to g + W of V <- (V - QC) inv(R), on three vectors of rows. Those before g are done. */
-TARGET INLINE void NAME(update_group)(const int W, idx rows, const double *q, idx k, double *v,
-                                      idx w, idx g, const double *c, const double *r,
+TARGET INLINE void NAME(update_group)(const int W, const int BUSY, idx rows, const double *q, idx k,
+                                      double *v, idx w, idx g, const double *c, const double *r,
                                       const double *reciprocal, Ahead *ahead) {
     vec acc[WIDE][3];
     FOR(b, W) FOR(a, 3) acc[b][a] = ((vec *)(v + (g + b) * rows))[a];
-    NAME(subtract)(W, acc, q, rows, k, c + g, w, ahead);
+    NAME(subtract)(W, BUSY, acc, q, rows, k, c + g, w, ahead);
     if (r) {
-        NAME(subtract)(W, acc, v, rows, g, r + g, w, ahead);
+        NAME(subtract)(W, BUSY, acc, v, rows, g, r + g, w, ahead);
         r += g * w + g;
         FOR(b, W) {
             FOR(a, 3) acc[b][a] *= reciprocal[g + b];
             FOR(e, W) if (e > b) FOR(a, 3) acc[e][a] -= acc[b][a] * r[b * w + e];
-            fetch(ahead);
+            fetch(BUSY, ahead);
         }
     }
     FOR(b, W) FOR(a, 3) ((vec *)(v + (g + b) * rows))[a] = acc[b][a];
@@ -179,43 +179,53 @@ TARGET APART void NAME(update_tile)(idx tile, idx rows, const double *q, idx k, 
     const idx most = group(w, WIDE);
     for (idx i = 0; i < tile; i += 3 * LANES)
         for (idx g = 0; g < w; g += most) {
-#define CALL(W) NAME(update_group)(W, rows, q + i, k, v + i, w, g, c, r, reciprocal, &ahead)
+#define GROUP(W, B) NAME(update_group)(W, B, rows, q + i, k, v + i, w, g, c, r, reciprocal, &ahead)
+#define CALL(W) (2 * W > WIDE && ahead.per_step == 1 ? GROUP(W, 1) : GROUP(W, 0))
             WITH_CONSTANT(MIN(most, w - g), WIDE, CALL)
 #undef CALL
+#undef GROUP
         }
     *shared = ahead;
 }
 
-/* sums += P^T V lane by lane, on one tile, for K columns of P and W of V. */
-TARGET INLINE void NAME(inner_group)(const int K, const int W, idx tile, idx rows, const double *p,
-                                     const double *v, vec *sums, Ahead *ahead) {
+/* sums += P^T V lane by lane, on one tile, for K columns of P and W of V. If P is V itself, the
+ * UPPER triangle is enough. */
+TARGET INLINE void NAME(inner_group)(const int K, const int W, const int UPPER, const int BUSY,
+                                     idx tile, idx rows, const double *p, const double *v,
+                                     vec *sums, Ahead *ahead) {
     vec acc[DEEP][DOTS];
     FOR(a, K) FOR(b, W) acc[a][b] = sums[a * W + b];
     for (const double *end = p + tile; p < end; p += LANES, v += LANES) {
         vec right[DOTS];
         FOR(b, W) right[b] = *(const vec *)(v + b * rows);
         FOR(a, K) {
-            const vec left = *(const vec *)(p + a * rows);
-            FOR(b, W) acc[a][b] += left * right[b];
+            const vec left = UPPER ? right[a] : *(const vec *)(p + a * rows);
+            FOR(b, W) if (!UPPER || b >= a) acc[a][b] += left * right[b];
         }
-        fetch(ahead);
+        fetch(BUSY, ahead);
     }
     FOR(a, K) FOR(b, W) sums[a * W + b] = acc[a][b];
 }
 
 TARGET INLINE void NAME(inner_columns)(const int W, idx tile, idx rows, const double *p, idx k,
-                                       const double *v, vec *sums, Ahead *ahead) {
-    for (idx j = 0; j < k; j += DEEP) {
-#define CALL(K) NAME(inner_group)(K, W, tile, rows, p + j * rows, v, sums + j * W, ahead)
-        WITH_CONSTANT(MIN(DEEP, k - j), DEEP, CALL)
+                                       int self, const double *v, vec *sums, Ahead *ahead) {
+    /* Groups of DEEP and DEEP - 1, since a narrow one at the end would be slow. */
+    for (idx j = 0, left = CEIL(k, DEEP), size; left; j += size, left--) {
+        size = k - j > (DEEP - 1) * left ? DEEP : MIN(DEEP - 1, k - j);
+#define GROUP(K, B) NAME(inner_group)(K, W, 0, B, tile, rows, p + j * rows, v, sums + j * W, ahead)
+#define CALL(K) (2 * K * W > DEEP * DOTS && ahead->per_step == 1 ? GROUP(K, 1) : GROUP(K, 0))
+        WITH_CONSTANT(size, DEEP, CALL)
 #undef CALL
+#undef GROUP
     }
+    if (self) NAME(inner_group)(W, W, 1, 0, tile, rows, v, v, sums + k * W, ahead);
 }
 
-TARGET APART void NAME(inner_tile)(idx tile, idx rows, const double *p, idx k, const double *v,
-                                   idx w, vec *sums, Ahead *shared) {
+/* sums += P^T V for k columns of P and w <= DOTS of V. With `self`, V^T V follows it. */
+TARGET APART void NAME(inner_tile)(idx tile, idx rows, const double *p, idx k, int self,
+                                   const double *v, idx w, vec *sums, Ahead *shared) {
     Ahead ahead = *shared;
-#define CALL(W) NAME(inner_columns)(W, tile, rows, p, k, v, sums, &ahead)
+#define CALL(W) NAME(inner_columns)(W, tile, rows, p, k, self, v, sums, &ahead)
     WITH_CONSTANT(w, DOTS, CALL)
 #undef CALL
     *shared = ahead;
@@ -231,11 +241,11 @@ TARGET static int NAME(sweep)(double *x, idx rows, idx v0, idx w, idx q0, idx k,
     const idx wide = group(w, WIDE), dots = group(w, DOTS);
     /* Where P ends with V, the group of columns at g leaves out what is below the diagonal. */
     const int symmetric = l >= w && p0 + l == v0 + w;
-#define DEPTH(g) (symmetric ? MIN(l, l - w + g + dots) : l)
+#define DEPTH(g) (symmetric ? l - w + g : l)
     idx steps = 0; /* the calls of fetch() in a whole tile */
     for (idx g = 0; g < w; g += wide)
         steps += (k + (r ? MIN(g + wide, w) : 0)) * most / (3 * LANES);
-    for (idx g = 0; g < w; g += dots) steps += CEIL(DEPTH(g), DEEP) * most / LANES;
+    for (idx g = 0; g < w; g += dots) steps += (CEIL(DEPTH(g), DEEP) + symmetric) * most / LANES;
     if (!steps) return 0;
     const idx per_step = CEIL(columns * most / LINE, steps);
     vec *sums = zeros((size_t)(l * w) * sizeof(vec) + (size_t)(8 * w + 4 * per_step * steps));
@@ -252,7 +262,7 @@ TARGET static int NAME(sweep)(double *x, idx rows, idx v0, idx w, idx q0, idx k,
         if (k || r)
             NAME(update_tile)(tile, rows, x + q0 * rows + i, k, v, w, c, r, reciprocal, &ahead);
         for (idx g = 0; l && g < w; g += dots)
-            NAME(inner_tile)(tile, rows, x + p0 * rows + i, DEPTH(g), v + g * rows,
+            NAME(inner_tile)(tile, rows, x + p0 * rows + i, DEPTH(g), symmetric, v + g * rows,
                              MIN(dots, w - g), sums + g * l, &ahead);
     }
 #undef DEPTH

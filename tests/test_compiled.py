@@ -18,7 +18,7 @@ flaws = st.sampled_from([None, None, 0.0, np.nan, np.inf])
 def upper(n, seed, flaw=None):
     """Return a view, in either order, of a triangular matrix; `flaw` goes on its diagonal."""
     rng = np.random.default_rng(seed)
-    whole = np.triu(rng.standard_normal((n + 2, n + 2))) / n + np.diag(rng.uniform(1, 2, n + 2))
+    whole = np.triu(rng.standard_normal((n + 2, n + 2)), 1) / n + np.diag(rng.uniform(1, 2, n + 2))
     R = np.array(whole, order=rng.choice(["C", "F"]))[:n, :n]
     if flaw is not None:
         R[(rng.choice([rng.integers(1, n), n - 1]),) * 2] = flaw
