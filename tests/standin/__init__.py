@@ -11,7 +11,7 @@ from unittest import mock
 
 from petsc_sstep import SStepGMRES
 from petsc_sstep import basis as package
-from petsc_sstep.basis.host import host_matrix
+from petsc_sstep.basis.host import host_adjoint
 
 from ..support import Result, gather, make_ksp, vec
 from . import fake_cupy, fake_petsc
@@ -28,7 +28,7 @@ def installed(**configuration):
         from petsc_sstep.basis import cuda
 
         cuda.PETSc = types.SimpleNamespace(**fake_petsc.NAMES)
-        cuda.host_matrix = lambda entries: fake_petsc.Mat(host_matrix(entries))
+        cuda.host_adjoint = lambda entries: fake_petsc.Mat(host_adjoint(entries))
         try:
             yield cuda
         finally:
