@@ -87,7 +87,7 @@ static double reflector(const double *x, idx stride, idx n, double *v, double *t
     const double norm = sqrt(head * head + tail);
     v[0] = head > 0 ? -tail / (head + norm) : head - norm; /* head - norm, without cancellation */
     const double square = v[0] * v[0] + tail;
-    *tau = square > DBL_MIN / DBL_EPSILON ? 2 / square : 0;
+    *tau = square > DBL_EPSILON * DBL_EPSILON ? 2 / square : 0; /* else x is there already */
     return norm * most;
 }
 
@@ -373,7 +373,7 @@ TARGET static int NAME(householder)(Matrix H, double *tau, Matrix A, Matrix R) {
 #undef ODD_PAIRS
 #endif
 
-#ifdef MODULE
+#ifdef MODULE /* only the outermost inclusion gets here */
 static int view(PyObject *object, void *result) {
     Matrix *A = result;
     Py_buffer buffer;

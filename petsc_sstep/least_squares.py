@@ -101,7 +101,7 @@ def ritz_values(K: Array, Z: Array, R2: Array | None = None) -> Array:
     if R2 is not None:
         B, Z = R2 @ B, R2[:k, :k] @ Z
     H = small.solve(Z, small.adjoint(B[:k]), adjoint=True)
-    return small.eigenvalues(H).conj() if small.is_finite(H) else np.empty(0)
+    return small.eigenvalues(H).conj() if k and small.is_finite(H) else np.empty(0)
 
 
 def _triangularized(K: Array, R2: Array) -> tuple[Array, Array]:
