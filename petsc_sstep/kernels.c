@@ -16,13 +16,14 @@
 #define NAME(f) EXPAND(f, ISA)
 #define INLINE static inline __attribute__((always_inline))
 #define APART static __attribute__((noinline)) /* keeps the caller's variables out of registers */
-#define UNROLL _Pragma("GCC unroll 8")
 #define FOR(i, n) UNROLL for (int i = 0; i < (n); i++)
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define CEIL(a, b) (((a) + (b) - 1) / (b))
 #if defined(__clang__)
+#define UNROLL _Pragma("clang loop unroll(full)")
 #define SHUFFLE(a, b, order) __builtin_shufflevector(a, b, order)
 #else
+#define UNROLL _Pragma("GCC unroll 8")
 #define SHUFFLE(a, b, order) __builtin_shuffle(a, b, (NAME(lanes)){order})
 #endif
 
