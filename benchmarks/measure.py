@@ -7,7 +7,6 @@ import json
 import resource
 import sys
 import time
-from collections import deque
 from statistics import median
 
 from petsc4py import PETSc
@@ -101,13 +100,12 @@ def fastest(runs):
 def speed(solvers, twice=(), **system):
     """Return each solver's best run and its medians; `solvers` gives the repeats.
 
-    They are interleaved, and the order rotates: memory that was just freed is cheaper to touch.
+    They are interleaved, in alternating order: memory that was just freed is cheaper to touch.
     """
     system, runs = System(**system), {name: [] for name in solvers}
     for repeat in range(max(solvers.values())):
-        names = deque(name for name in solvers if repeat < solvers[name])
-        names.rotate(repeat)
-        for name in names:
+        names = [name for name in solvers if repeat < solvers[name]]
+        for name in reversed(names) if repeat % 2 else names:
             floor = name == "operator alone"
             iterations = runs["KSPGMRES"][0]["iterations"] if floor else 0
             runs[name].append(

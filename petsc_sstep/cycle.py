@@ -45,7 +45,7 @@ class Cycle:
         self._krylov, self._settings, self._comm = krylov, settings, comm
         self._polynomial, self._pace = polynomial, pace
         self._progress, self._statistics = progress, statistics
-        self._R2: Array = np.ones((1, 1), PETSc.ScalarType)
+        self._R2 = small.identity(1, PETSc.ScalarType)
         self._forecast = beta  # the norm at the end of the basis, in the sketch if not yet exact
 
     def run(self, length: int) -> int:
