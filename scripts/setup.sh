@@ -37,7 +37,7 @@ if ! has_petsc4py .venv/bin/python; then
     command -v cc >/dev/null || scripts/apt-install.sh gcc libc6-dev
     command -v mpiexec >/dev/null || scripts/apt-install.sh mpi-default-bin
     if [ "$(command -v "$python")" = /usr/bin/python3 ]; then
-        scripts/apt-install.sh python3-venv python3-mpi4py python3-scipy
+        scripts/apt-install.sh python3-dev python3-venv python3-mpi4py python3-scipy
     fi
 
     "$python" -m venv --clear --system-site-packages .venv
