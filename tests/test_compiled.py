@@ -132,7 +132,9 @@ def test_householder(isa, n, extra, seed, scale, data):
     rng = np.random.default_rng(seed)
     expected = upper(n, seed) * np.logspace(0, -data.draw(st.integers(0, 15)), n)[:, None]
     # Nearly triangular columns are where a reflector's sign could cancel.
-    tilt = data.draw(st.sampled_from([0, 1e-140, 1e-16, 1e-9, 1])) * rng.standard_normal((n + extra, n))
+    tilt = data.draw(st.sampled_from([0, 1e-140, 1e-16, 1e-9, 1])) * rng.standard_normal(
+        (n + extra, n)
+    )
     signs = rng.choice([-1, 1], n)
     A = scale * np.linalg.qr(np.eye(n + extra, n) + tilt)[0] * signs @ expected
     H, tau, R, start = np.empty((n + extra, n), order="F"), np.empty(n), np.zeros((n, n)), 0
