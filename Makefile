@@ -5,7 +5,7 @@ export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
 BIN = .venv/bin
-SOURCES = pyproject.toml setup.py petsc_sstep/kernels.c
+SOURCES = pyproject.toml setup.py $(wildcard petsc_sstep/*.c)
 
 .PHONY: run test test-gpu test-install lint benchmark paper
 

@@ -4,7 +4,8 @@ from setuptools import Extension, setup
 
 kernels = Extension(
     "petsc_sstep._kernels",
-    ["petsc_sstep/kernels.c"],
+    ["petsc_sstep/module.c"],
+    depends=["petsc_sstep/kernels.c", "petsc_sstep/twins.c"],
     extra_compile_args=["-O3", "-ffp-contract=fast", "-fno-wrapv", "-g0"],
     optional=True,
 )

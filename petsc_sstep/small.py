@@ -139,9 +139,8 @@ def householder(reflectors: Array, tau: Array, A: Array, R: Array) -> None:
     if after:
         transpose = "C" if A.dtype.kind == "c" else "T"
         # A small workspace selects the unblocked algorithm, the faster for few columns.
-        A = _lapack("ormqr", A.dtype)("L", transpose, reflectors[:, :after], tau[:after], A, width)[
-            0
-        ]
+        factors = reflectors[:, :after], tau[:after]
+        A = _lapack("ormqr", A.dtype)("L", transpose, *factors, A, width)[0]
     factored, tau[after : len(R)], _ = _lapack("geqrfp", A.dtype)(A[after:])
     reflectors[after:, after : len(R)] = factored
     R[:after], R[after:] = A[:after], factored[:width] * _upper(width)
