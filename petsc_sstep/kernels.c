@@ -2,7 +2,7 @@
  *
  * The block is column-major and starts on a 64-byte boundary. Its leading dimension is a multiple
  * of 24, with zeros below the last row. So there are no remainder loops, and `rows` is also the
- * leading dimension. Small matrices are row-major.
+ * leading dimension.
  *
  * The file includes itself once per instruction set, with a different vector length.
  */
@@ -16,6 +16,8 @@
 #define INLINE static inline __attribute__((always_inline))
 #define APART static __attribute__((noinline)) /* keeps the caller's variables out of registers */
 #define FOR(i, n) UNROLL for (int i = 0; i < (n); i++)
+/* Moves a pointer on, unseen: the compiler would work out every address at once, and spill them. */
+#define STEP(pointer, n) __asm__("" : "=r"(pointer) : "0"(pointer + n))
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define CEIL(a, b) (((a) + (b) - 1) / (b))
 #if defined(__clang__)
@@ -41,7 +43,7 @@ typedef struct {
 } Matrix;
 #define AT(A, i, j) (A).at[(i) * (A).down + (j) * (A).across]
 
-enum { STRIP = 24, LINE = 8, ABREAST = 4, TILE_DOUBLES = 12000, MAX_TILE = 12 * STRIP };
+enum { STRIP = 24, LINE = 8, ABREAST = 4, TILE_DOUBLES = 16000, MAX_TILE = 12 * STRIP };
 
 /* Prefetches the next tile, a few cache lines per step of the arithmetic on this one. The hardware
  * cannot follow a hundred columns at once. A table of offsets spares the loops any bookkeeping. */
@@ -72,6 +74,16 @@ static void schedule(uint32_t *offset, idx count, idx columns, idx tile, idx row
 
 /* The size of the next of the fewest equal groups, of at most `most`, that cover `left`. */
 INLINE idx group(idx left, idx most) { return CEIL(left, CEIL(left, most)); }
+
+/* Puts C above R in the row-major m, each column divided by its pivot, and the pivot's reciprocal
+ * in its place. So the substitution has no division, nor a scaling to wait for. */
+static void stack(Matrix C, Matrix R, idx w, double *m) {
+    for (idx b = 0; b < w; b++) {
+        const double factor = m[(C.rows + b) * w + b] = R.rows ? 1 / AT(R, b, b) : 1;
+        for (idx i = 0; i < C.rows; i++) m[i * w + b] = factor * AT(C, i, b);
+        for (idx i = 0; i < MIN(b, R.rows); i++) m[(C.rows + i) * w + b] = factor * AT(R, i, b);
+    }
+}
 
 static void *zeros(size_t bytes) {
     void *memory;
@@ -154,31 +166,37 @@ TARGET INLINE void NAME(subtract)(const int W, const int BUSY, vec acc[][3], con
 
 /* Columns g to g + W of V <- (V - QC) inv(R), on three vectors of rows. Those before g are done. */
 TARGET INLINE void NAME(update_group)(const int W, const int BUSY, idx rows, const double *q, idx k,
-                                      double *v, idx w, idx g, const double *c, const double *r,
-                                      const double *reciprocal, Ahead *ahead) {
+                                      double *v, idx w, idx g, const double *m, int solve,
+                                      Ahead *ahead) {
     vec acc[WIDE][3];
-    FOR(b, W) FOR(a, 3) acc[b][a] = ((vec *)(v + (g + b) * rows))[a];
-    NAME(subtract)(W, BUSY, acc, q, rows, k, c + g, w, ahead);
-    if (r) {
-        NAME(subtract)(W, BUSY, acc, v, rows, g, r + g, w, ahead);
-        r += g * w + g;
-        FOR(b, W) {
-            FOR(a, 3) acc[b][a] *= reciprocal[g + b];
-            FOR(e, W) if (e > b) FOR(a, 3) acc[e][a] -= acc[b][a] * r[b * w + e];
-            fetch(BUSY, ahead);
-        }
+    const double *r = m + (k + g) * w + g;
+    double *column = v + g * rows;
+    FOR(b, W) {
+        FOR(a, 3) acc[b][a] = ((vec *)column)[a] * r[b * (w + 1)];
+        STEP(column, rows);
     }
-    FOR(b, W) FOR(a, 3) ((vec *)(v + (g + b) * rows))[a] = acc[b][a];
+    const idx done = solve ? g : 0, joined = q + k * rows == v ? done : 0; /* one loop is faster */
+    NAME(subtract)(W, BUSY, acc, q, rows, k + joined, m + g, w, ahead);
+    NAME(subtract)(W, BUSY, acc, v, rows, done - joined, m + k * w + g, w, ahead);
+    if (solve) FOR(b, W) {
+        FOR(e, W) if (e > b) FOR(a, 3) acc[e][a] -= acc[b][a] * r[e];
+        STEP(r, w);
+        fetch(BUSY, ahead);
+    }
+    column = v + g * rows;
+    FOR(b, W) {
+        FOR(a, 3) ((vec *)column)[a] = acc[b][a];
+        STEP(column, rows);
+    }
 }
 
 TARGET APART void NAME(update_tile)(idx tile, idx rows, const double *q, idx k, double *v, idx w,
-                                    const double *c, const double *r, const double *reciprocal,
-                                    Ahead *shared) {
+                                    const double *m, int solve, Ahead *shared) {
     Ahead ahead = *shared;
     const idx most = group(w, WIDE);
     for (idx i = 0; i < tile; i += 3 * LANES)
         for (idx g = 0; g < w; g += most) {
-#define GROUP(W, B) NAME(update_group)(W, B, rows, q + i, k, v + i, w, g, c, r, reciprocal, &ahead)
+#define GROUP(W, B) NAME(update_group)(W, B, rows, q + i, k, v + i, w, g, m, solve, &ahead)
 #define CALL(W) (2 * W > WIDE && ahead.per_step == 1 ? GROUP(W, 1) : GROUP(W, 0))
             WITH_CONSTANT(MIN(most, w - g), WIDE, CALL)
 #undef CALL
@@ -193,7 +211,7 @@ TARGET INLINE void NAME(inner_group)(const int K, const int W, const int UPPER, 
                                      idx tile, idx rows, const double *p, const double *v,
                                      vec *sums, Ahead *ahead) {
     vec acc[DEEP][DOTS];
-    FOR(a, K) FOR(b, W) acc[a][b] = sums[a * W + b];
+    FOR(a, K) FOR(b, W) acc[a][b] = (vec){0}; /* to start from the sums would wait for them */
     for (const double *end = p + tile; p < end; p += LANES, v += LANES) {
         vec right[DOTS];
         FOR(b, W) right[b] = *(const vec *)(v + b * rows);
@@ -203,7 +221,7 @@ TARGET INLINE void NAME(inner_group)(const int K, const int W, const int UPPER, 
         }
         fetch(BUSY, ahead);
     }
-    FOR(a, K) FOR(b, W) sums[a * W + b] = acc[a][b];
+    FOR(a, K) FOR(b, W) if (!UPPER || b >= a) sums[a * W + b] += acc[a][b];
 }
 
 TARGET INLINE void NAME(inner_columns)(const int W, idx tile, idx rows, const double *p, idx k,
@@ -232,9 +250,9 @@ TARGET APART void NAME(inner_tile)(idx tile, idx rows, const double *p, idx k, i
 
 /* One pass over the block X. With V = X[:, v0 : v0 + w], Q = X[:, q0 : q0 + k] and
  * P = X[:, p0 : p0 + l], first V <- (V - QC) inv(R), then G = P^T V while the tile is in cache.
- * G is column-major. k and l may be 0, and R may be NULL. Returns nonzero if out of memory. */
-TARGET static int NAME(sweep)(double *x, idx rows, idx v0, idx w, idx q0, idx k, const double *c,
-                              const double *r, idx p0, idx l, double *gram) {
+ * C is k x w, and G is l x w. C, R and G may each be empty. Returns nonzero if out of memory. */
+TARGET static int NAME(sweep)(Matrix X, idx v0, idx q0, Matrix C, Matrix R, idx p0, Matrix G) {
+    const idx rows = X.rows, w = G.columns, k = C.rows, l = G.rows;
     const idx first = MIN(v0, MIN(k ? q0 : v0, l ? p0 : v0)), columns = v0 + w - first;
     const idx most = MIN(MIN(rows, MAX_TILE), (TILE_DOUBLES / (columns * STRIP) + 3) * STRIP);
     const idx wide = group(w, WIDE), dots = group(w, DOTS);
@@ -243,25 +261,25 @@ TARGET static int NAME(sweep)(double *x, idx rows, idx v0, idx w, idx q0, idx k,
 #define DEPTH(g) (symmetric ? l - w + g : l)
     idx steps = 0; /* the calls of fetch() in a whole tile */
     for (idx g = 0; g < w; g += wide)
-        steps += (k + (r ? MIN(g + wide, w) : 0)) * most / (3 * LANES);
+        steps += (k + MIN(g + wide, R.rows)) * most / (3 * LANES);
     for (idx g = 0; g < w; g += dots) steps += (CEIL(DEPTH(g), DEEP) + symmetric) * most / LANES;
     if (!steps) return 0;
     const idx per_step = CEIL(columns * most / LINE, steps);
-    vec *sums = zeros((size_t)(l * w) * sizeof(vec) + (size_t)(8 * w + 4 * per_step * steps));
+    vec *sums = zeros((size_t)(8 * (l * LANES + k + w) * w + 4 * per_step * steps));
     if (!sums) return 1;
-    double *reciprocal = (double *)(sums + l * w);
-    uint32_t *offsets = (uint32_t *)(reciprocal + w);
-    for (idx b = 0; r && b < w; b++) reciprocal[b] = 1 / r[b * (w + 1)];
+    double *m = (double *)(sums + l * w);
+    uint32_t *offsets = (uint32_t *)(m + (k + w) * w);
+    stack(C, R, w, m);
     schedule(offsets, per_step * steps, columns, most, rows);
 
     for (idx i = 0; i < rows; i += most) {
         const idx tile = MIN(most, rows - i);
-        Ahead ahead = {x + first * rows + i + tile, offsets, per_step};
-        double *v = x + v0 * rows + i;
-        if (k || r)
-            NAME(update_tile)(tile, rows, x + q0 * rows + i, k, v, w, c, r, reciprocal, &ahead);
+        Ahead ahead = {X.at + first * rows + i + tile, offsets, per_step};
+        double *v = X.at + v0 * rows + i;
+        if (k || R.rows)
+            NAME(update_tile)(tile, rows, X.at + q0 * rows + i, k, v, w, m, R.rows > 0, &ahead);
         for (idx g = 0; l && g < w; g += dots)
-            NAME(inner_tile)(tile, rows, x + p0 * rows + i, DEPTH(g), symmetric, v + g * rows,
+            NAME(inner_tile)(tile, rows, X.at + p0 * rows + i, DEPTH(g), symmetric, v + g * rows,
                              MIN(dots, w - g), sums + g * l, &ahead);
     }
 #undef DEPTH
@@ -270,10 +288,10 @@ TARGET static int NAME(sweep)(double *x, idx rows, idx v0, idx w, idx q0, idx k,
             for (idx b = 0; b < size; b++) {
                 double sum = 0;
                 FOR(lane, LANES) sum += sums[g * l + a * size + b][lane];
-                gram[(g + b) * l + a] = sum;
+                AT(G, a, g + b) = sum;
             }
     for (idx a = 1; symmetric && a < w; a++)
-        for (idx b = 0; b < a; b++) gram[b * l + l - w + a] = gram[a * l + l - w + b];
+        for (idx b = 0; b < a; b++) AT(G, l - w + a, b) = AT(G, l - w + b, a);
     free(sums);
     return 0;
 }

@@ -41,12 +41,9 @@ FUNCTION(sweep) {
     idx set, v0, q0, p0;
     int failed;
     PARSE("nO&nnO&O&nO&", &set, view, &X, &v0, &q0, view, &C, view, &R, &p0, view, &G);
-    SCRATCH(small, (C.rows + R.rows) * G.columns);
     Py_BEGIN_ALLOW_THREADS
-    failed = sets[set].sweep(X.at, X.rows, v0, G.columns, q0, C.rows, pack(C, small),
-                             pack(R, small + C.rows * G.columns), p0, G.rows, G.at);
+    failed = sets[set].sweep(X, v0, q0, C, R, p0, G);
     Py_END_ALLOW_THREADS
-    free(small);
     return failed ? PyErr_NoMemory() : Py_NewRef(Py_None);
 }
 
