@@ -134,11 +134,12 @@ class Benchmark:
         libraries = [f"-ltrilinos_{name}" for name in names.split()] + ["-lblas", "-llapack"]
         subprocess.run(["mpicxx", *source, "-o", program, *libraries], check=True)
         command = "env", "OMP_NUM_THREADS=1", program, points, 100, 200, 1e-6
-        runs = [self._output(*command).split()[-3:] for _ in range(self.request.repeats)]
-        totals = [float(run[2]) for run in runs]
-        result = {"iterations": int(runs[0][0]), "residual": float(runs[0][1])}
-        result["seconds"] = {"total": min(totals), "operator": None}
-        return {"Trilinos": {**result, "median": {"first": median(totals)}}}
+        runs = [self._output(*command).split()[-4:] for _ in range(self.request.repeats)]
+        first, second = ([float(run[solve]) for run in runs] for solve in (0, 1))
+        result = {"iterations": int(runs[0][2]), "residual": float(runs[0][3])}
+        result |= {"seconds": {"total": min(first), "operator": None}, "second": min(second)}
+        result["median"] = {"first": median(first), "second": median(second)}
+        return {"Trilinos": result}
 
 
 def _speed_table(name, runs):

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from petsc_sstep.basis import NONE, allocate
 from petsc_sstep.sketch import SKETCHES, Embedding
+from petsc_sstep.threads import one_thread_per_rank
 
 WORLD = PETSc.COMM_WORLD.tompi4py()
 BASIS = 52  # the middle of a cycle of 100
@@ -25,6 +26,7 @@ def measure(library, rows, repeats):
     block.array[:rows] = np.random.default_rng(0).random((rows, 1))
     whole = ctypes.c_void_p(block.array.ctypes.data), ctypes.c_ssize_t(block.array.size)
     chains = ctypes.c_ssize_t(10**7), ctypes.c_double(0.5), ctypes.byref(ctypes.c_double())
+    square = np.ones((900, 900))  # the product takes about as long as a kernel
     # name: (work, columns moved, flops per row)
     cases = {
         "bandwidth": (lambda: limits.stream(*whole), 102, 0),
@@ -32,14 +34,16 @@ def measure(library, rows, repeats):
         "shift": (lambda: [block.recur(j, 1, 0, 0) for j in range(2, 101, 3)], 33 * 4, 33 * 5),
         **_block_cases(block, 5),
         **_block_cases(block, 15),
+        "for comparison: BLAS's dgemm": (lambda: square @ square, 0, 2 * len(square) ** 3 / rows),
     }
     times = {name: [] for name in cases}
     for _ in range(repeats):
         for name, (work, _, _) in cases.items():
-            WORLD.Barrier()
-            start = time.perf_counter()
-            work()
-            times[name].append(max(WORLD.allgather(time.perf_counter() - start)))
+            with one_thread_per_rank():
+                WORLD.Barrier()
+                start = time.perf_counter()
+                work()
+                times[name].append(max(WORLD.allgather(time.perf_counter() - start)))
     times = {name: np.array([min(own), np.median(own)]) for name, own in times.items()}
     column, flop = times.pop("bandwidth") / 102, times.pop("flops") / cases["flops"][2]
     return {

@@ -1,5 +1,6 @@
 // Trilinos' s-step GMRES on the 7-point Laplacian of the speed benchmark, with b = A·1.
-// Usage: trilinos POINTS RESTART MAX_IT RTOL. Prints iterations, relative residual and seconds.
+// Usage: trilinos POINTS RESTART MAX_IT RTOL. Prints the seconds of a first and a second solve,
+// then the iterations and the relative residual.
 #include <BelosSolverFactory.hpp>
 #include <BelosTpetraAdapter.hpp>
 #include <Tpetra_Core.hpp>
@@ -32,7 +33,6 @@ int main(int argc, char **argv) {
     auto x = rcp(new Vectors(map, 1)), b = rcp(new Vectors(map, 1));
     x->putScalar(1);
     A->apply(*x, *b);
-    x->putScalar(0);
 
     auto parameters = Teuchos::parameterList();
     parameters->set("Num Blocks", restart).set("Maximum Iterations", max_it);
@@ -40,16 +40,19 @@ int main(int argc, char **argv) {
     parameters->set("Compute Ritz Values on Fly", true);
     auto solver = Belos::SolverFactory<double, Vectors, Operator>().create("TPETRA GMRES S-STEP", parameters);
     auto problem = rcp(new Belos::LinearProblem<double, Vectors, Operator>(A, x, b));
-    problem->setProblem();
-    solver->setProblem(problem);
 
-    comm->barrier();
-    const double start = MPI_Wtime();
-    solver->solve();
-    const double seconds = MPI_Wtime() - start;
+    for (int repeat = 0; repeat < 2; repeat++) {
+        x->putScalar(0);
+        problem->setProblem();
+        solver->setProblem(problem);
+        comm->barrier();
+        const double start = MPI_Wtime();
+        solver->solve();
+        if (comm->getRank() == 0) printf("%.6f ", MPI_Wtime() - start);
+    }
 
     const double norm = b->getVector(0)->norm2();
     A->apply(*x, *b, Teuchos::NO_TRANS, -1, 1);
     const double residual = b->getVector(0)->norm2() / norm;
-    if (comm->getRank() == 0) printf("%d %.9e %.6f\n", solver->getNumIters(), residual, seconds);
+    if (comm->getRank() == 0) printf("%d %.9e\n", solver->getNumIters(), residual);
 }
