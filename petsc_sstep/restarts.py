@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -17,6 +18,16 @@ from .progress import Progress, Reason
 from .statistics import Statistics
 from .system import System
 from .workspace import Workspace
+
+
+class _Trust(NamedTuple):
+    """How far the outcome of a cycle can be relied on."""
+
+    noise: float  # the error of a product, per unit of input
+    claimed: bool  # the estimate passed the convergence test
+    plain: bool  # errors were magnified no more than in KSPGMRES
+    harmless: bool  # the correction's error is small beside the residual that it started from
+    believed: bool  # the residual need not be recomputed
 
 
 class Solve:
@@ -91,61 +102,68 @@ class Solve:
         return int(Reason.DIVERGED_NANORINF)
 
     def _conclude(self, cycle: Cycle, reason: int) -> tuple[int, float]:
-        """Update x. Return the reason to stop, or 0 and the norm of the residual to restart from.
-
-        The estimate of the residual is wrong by the error of a product, times the weight of the
-        correction. Where that is no worse than in KSPGMRES and cannot matter, it is believed;
-        otherwise the residual is recomputed.
-        """
-        space, solution = self._space, cycle.solution()
+        """Update x. Return the reason to stop, or 0 and the residual norm to restart from."""
+        trial, solution = self._space.trial, cycle.solution()
         if not len(solution.y) and reason:
             return reason, cycle.beta
-        tolerance = self._progress.tolerance
+        trust = self._judge(cycle, solution, reason)
+        self._correct(cycle, solution, trial)
+        if not trust.believed:
+            return self._verify(cycle, reason, trust)
+        if self._system.unwinds and not self._is_finite(trial):
+            return int(Reason.DIVERGED_NANORINF), math.inf
+        trial.copy(self._x)
+        return reason, cycle.estimate
+
+    def _judge(self, cycle: Cycle, solution: Solution, reason: int) -> _Trust:
+        """Weigh the cycle's estimate of the residual against its rounding error.
+
+        The estimate is wrong by the error of a product, times the weight of the correction. Where
+        that is no worse than in KSPGMRES and cannot matter, it is believed.
+        """
         claimed = reason > 0 and reason != Reason.CONVERGED_ITS and self._progress.tests_norms
         plain = self._scheme.exact and (cycle.widest == 1 or solution.weight <= 2 * solution.length)
         noise = 10 * self._epsilon * self._polynomial.norm
         error = noise * solution.weight * cycle.beta
         harmless = error <= 0.001 * cycle.beta
         if claimed:
-            believed = plain and error <= max(tolerance, cycle.estimate)
+            believed = plain and error <= max(self._progress.tolerance, cycle.estimate)
         else:
             believed = reason not in (0, Reason.DIVERGED_NANORINF) and harmless
+        return _Trust(noise, claimed, plain, harmless, believed)
 
-        self._correct(cycle, solution, space.trial)
-        if believed:
-            if self._system.unwinds and not self._is_finite(space.trial):
-                return int(Reason.DIVERGED_NANORINF), math.inf
-            space.trial.copy(self._x)
-            return reason, cycle.estimate
-
-        norm = self._residual_norm(space.trial)
+    def _verify(self, cycle: Cycle, reason: int, trust: _Trust) -> tuple[int, float]:
+        """Conclude the cycle on the recomputed residual of the trial solution."""
+        trial = self._space.trial
+        norm = self._residual_norm(trial)
         if not math.isfinite(norm):
-            if self._is_finite(space.trial) and harmless:
-                space.trial.copy(self._x)
+            if self._is_finite(trial) and trust.harmless:
+                trial.copy(self._x)
             return int(Reason.DIVERGED_NANORINF), norm
-        confirmed = claimed and norm <= max(tolerance, 1.01 * cycle.estimate)
-        gap = abs(norm - cycle.estimate)
-        astray = not confirmed and gap > space.settings.breakdown_tolerance * cycle.beta
-        if not confirmed and ((astray and norm > cycle.beta) or not harmless):
-            norm = self._retreat(cycle, noise, norm)
-        else:
-            space.trial.copy(self._x)
-        if confirmed or (reason and not claimed):
+        if trust.claimed and norm <= max(self._progress.tolerance, 1.01 * cycle.estimate):
+            trial.copy(self._x)
             return reason, norm
-        return self._adapt(cycle, norm, plain, astray, missed=claimed), norm
+        astray = abs(norm - cycle.estimate) > self._space.settings.breakdown_tolerance * cycle.beta
+        if (astray and norm > cycle.beta) or not trust.harmless:
+            norm = self._retreat(cycle, trust.noise, norm)
+        else:
+            trial.copy(self._x)
+        if reason and not trust.claimed:
+            return reason, norm
+        return self._adapt(cycle, norm, trust, astray), norm
 
-    def _adapt(self, cycle: Cycle, norm: float, plain: bool, astray: bool, missed: bool) -> int:
+    def _adapt(self, cycle: Cycle, norm: float, trust: _Trust, astray: bool) -> int:
         """Make the next cycle safer if this one was inaccurate; or give the reason to give up."""
         adaptive = self._space.settings.adaptive
         if not self._scheme.exact:
             stalled = norm > 0.9 * cycle.beta  # the distortion has eaten the progress
             if adaptive and stalled and self._scheme.embeds == "big_panel":
                 self._scheme = SCHEMES["two_stage_rand"]()
-        elif astray and (plain or not adaptive):
+        elif astray and (trust.plain or not adaptive):
             return int(Reason.DIVERGED_BREAKDOWN)
-        elif astray or missed:
+        elif astray or trust.claimed:
             self._pace.ceiling = 1
-        elif abs(norm - cycle.estimate) > 0.01 * norm and not plain:
+        elif abs(norm - cycle.estimate) > 0.01 * norm and not trust.plain:
             self._pace.ceiling = max(self._pace.limit / 1000, 1)
         return 0
 
