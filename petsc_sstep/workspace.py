@@ -47,8 +47,10 @@ class Workspace:
         seed = self.settings.seed + draw
         if not self.settings.embedded(self.scheme) or seed == self._seed:
             return
-        width = min(self.settings.embedded(self.scheme), self.steps + 1)
         given = isinstance(self._sketch, Given)  # a user's Mat is used as it is, at its own size
+        if given and self._embedding is not None:
+            return
+        width = min(self.settings.embedded(self.scheme), self.steps + 1)
         size = self._sketch.size(width)
         if not given:
             size = self.settings.sketch_size or size

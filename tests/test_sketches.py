@@ -71,3 +71,12 @@ def test_a_sketch_as_large_as_the_problem(name, size):
     A = convection(10)
     ours = solve(A, vec(A), f"{OURS} -ksp_sstep_sketch {name} -ksp_sstep_sketch_size {size}")
     assert_same(ours, solve(A, vec(A), GMRES))
+
+
+def test_a_users_mat_is_not_drawn_again():
+    A = convection()
+    space = Workspace(A.createVecRight(), options.settle({"ortho": "sketched", "sketch": A}))
+    first = space.basis.embedding
+    space.draw_sketch(1)
+    assert space.basis.embedding is first
+    space.destroy()
