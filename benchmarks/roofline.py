@@ -60,10 +60,15 @@ def _block_cases(block, w):
     k = BASIS
     Q, V, P = slice(0, k), slice(k, k + w), slice(0, k + w)
     C, R, flops = np.zeros((k, w)), np.eye(w), 2 * k * w + w * w
+    last, c = slice(V.stop - 1, V.stop), np.zeros((V.stop - 1, 1))
     cases = {
         "inner product": (lambda: block.sweep(V, NONE, None, None, P), k + w, flops),
         "update and solve": (lambda: block.sweep(V, Q, C, R, NONE), k + 2 * w, flops),
         "both in one pass": (lambda: block.sweep(V, Q, C, R, P), k + 2 * w, 2 * flops),
+        "the same, deferring": (
+            lambda: block.sweep(last, slice(0, last.start), c, R[:1, :1], P, V),
+            *(k + w + 1, flops + 2 * (k + w)),
+        ),
     }
     for name, codes in ("count", 0.25), ("sparse_sign", 1):  # its table, in columns
         size = SKETCHES[name]().size(31)

@@ -53,10 +53,10 @@ typedef struct {
     idx per_step;
 } Ahead;
 
-/* BUSY says that one line a step is enough: arithmetic is the limit, so each instruction counts. */
+/* BUSY is 0, or `per_step` as a constant: where arithmetic is the limit, instructions count. */
 INLINE void fetch(const int BUSY, Ahead *ahead) {
     __builtin_prefetch(ahead->tile + *ahead->offset++, 0, 2);
-    for (idx e = 1; !BUSY && e < ahead->per_step; e++)
+    for (idx e = 1; e < (BUSY ? BUSY : ahead->per_step); e++)
         __builtin_prefetch(ahead->tile + *ahead->offset++, 0, 2);
 }
 
@@ -205,6 +205,26 @@ TARGET APART void NAME(update_tile)(idx tile, idx rows, const double *q, idx k, 
     *shared = ahead;
 }
 
+/* The update of one column, for k > 0. It has nothing to reuse, so it goes down Q, not across. */
+TARGET APART void NAME(update_column)(idx tile, idx rows, const double *q, idx k, double *v,
+                                      const double *m, Ahead *shared) {
+    Ahead ahead = *shared;
+    for (idx j = 0; j < k; j += ABREAST) {
+        const double *column[ABREAST], scale = j ? 1 : m[k];
+        double c[ABREAST];
+        FOR(b, ABREAST) column[b] = q + MIN(j + b, k - 1) * rows, c[b] = j + b < k ? m[j + b] : 0;
+        for (idx i = 0; i < tile; i += 3 * LANES) {
+            FOR(a, 3) {
+                vec sum = scale * ((vec *)(v + i))[a];
+                FOR(b, ABREAST) sum -= c[b] * ((const vec *)(column[b] + i))[a];
+                ((vec *)(v + i))[a] = sum;
+            }
+            fetch(0, &ahead);
+        }
+    }
+    *shared = ahead;
+}
+
 /* sums += P^T V lane by lane, on one tile, for K columns of P and W of V. If P is V itself, the
  * UPPER triangle is enough. */
 TARGET INLINE void NAME(inner_group)(const int K, const int W, const int UPPER, const int BUSY,
@@ -230,9 +250,11 @@ TARGET INLINE void NAME(inner_columns)(const int W, idx tile, idx rows, const do
     for (idx j = 0, left = CEIL(k, DEEP), size; left; j += size, left--) {
         size = k - j > (DEEP - 1) * left ? DEEP : MIN(DEEP - 1, k - j);
 #define GROUP(K, B) NAME(inner_group)(K, W, 0, B, tile, rows, p + j * rows, v, sums + j * W, ahead)
-#define CALL(K) (2 * K * W > DEEP * DOTS && ahead->per_step == 1 ? GROUP(K, 1) : GROUP(K, 0))
+#define BUSY_GROUP(K) (ahead->per_step == 1 ? GROUP(K, 1) : GROUP(K, 2))
+#define CALL(K) (2 * K * W > DEEP * DOTS && ahead->per_step <= 2 ? BUSY_GROUP(K) : GROUP(K, 0))
         WITH_CONSTANT(size, DEEP, CALL)
 #undef CALL
+#undef BUSY_GROUP
 #undef GROUP
     }
     if (self) NAME(inner_group)(W, W, 1, 0, tile, rows, v, v, sums + k * W, ahead);
@@ -248,39 +270,42 @@ TARGET APART void NAME(inner_tile)(idx tile, idx rows, const double *p, idx k, i
     *shared = ahead;
 }
 
-/* One pass over the block X. With V = X[:, v0 : v0 + w], Q = X[:, q0 : q0 + k] and
- * P = X[:, p0 : p0 + l], first V <- (V - QC) inv(R), then G = P^T V while the tile is in cache.
- * C is k x w, and G is l x w. C, R and G may each be empty. Returns nonzero if out of memory. */
-TARGET static int NAME(sweep)(Matrix X, idx v0, idx q0, Matrix C, Matrix R, idx p0, Matrix G) {
-    const idx rows = X.rows, w = G.columns, k = C.rows, l = G.rows;
-    const idx first = MIN(v0, MIN(k ? q0 : v0, l ? p0 : v0)), columns = v0 + w - first;
+/* One pass over the block X. With V = X[:, v0 : end], Q = X[:, q0 : q0 + k], P = X[:, p0 : p0 + l]
+ * and W = X[:, end - w : end], first V <- (V - QC) inv(R), then G = P^T W from the cached tile.
+ * C has k rows, and G is l x w. C, R and G may each be empty. Returns nonzero if out of memory. */
+TARGET static int NAME(sweep)(Matrix X, idx v0, idx end, idx q0, Matrix C, Matrix R, idx p0,
+                              Matrix G) {
+    const idx rows = X.rows, u = end - v0, w = G.columns, k = C.rows, l = G.rows;
+    const idx first = MIN(end - w, MIN(k ? q0 : v0, l ? p0 : v0)), columns = end - first;
     const idx most = MIN(MIN(rows, MAX_TILE), (TILE_DOUBLES / (columns * STRIP) + 3) * STRIP);
-    const idx wide = group(w, WIDE), dots = group(w, DOTS);
-    /* Where P ends with V, the group of columns at g leaves out what is below the diagonal. */
-    const int symmetric = l >= w && p0 + l == v0 + w;
+    const idx wide = group(u, WIDE), dots = group(w, DOTS);
+    /* Where P ends with W, the group of columns at g leaves out what is below the diagonal. */
+    const int symmetric = l >= w && p0 + l == end;
+    const int single = u == 1 && k;
 #define DEPTH(g) (symmetric ? l - w + g : l)
     idx steps = 0; /* the calls of fetch() in a whole tile */
-    for (idx g = 0; g < w; g += wide)
-        steps += (k + MIN(g + wide, R.rows)) * most / (3 * LANES);
+    for (idx g = 0; g < u; g += wide)
+        steps += (single ? CEIL(k, ABREAST) : k + MIN(g + wide, R.rows)) * most / (3 * LANES);
     for (idx g = 0; g < w; g += dots) steps += (CEIL(DEPTH(g), DEEP) + symmetric) * most / LANES;
     if (!steps) return 0;
     const idx per_step = CEIL(columns * most / LINE, steps);
-    vec *sums = zeros((size_t)(8 * (l * LANES + k + w) * w + 4 * per_step * steps));
+    vec *sums = zeros((size_t)(8 * (l * w * LANES + (k + u) * u) + 4 * per_step * steps));
     if (!sums) return 1;
     double *m = (double *)(sums + l * w);
-    uint32_t *offsets = (uint32_t *)(m + (k + w) * w);
-    stack(C, R, w, m);
+    uint32_t *offsets = (uint32_t *)(m + (k + u) * u);
+    stack(C, R, u, m);
     schedule(offsets, per_step * steps, columns, most, rows);
 
     for (idx i = 0; i < rows; i += most) {
         const idx tile = MIN(most, rows - i);
-        Ahead ahead = {X.at + first * rows + i + tile, offsets, per_step};
-        double *v = X.at + v0 * rows + i;
-        if (k || R.rows)
-            NAME(update_tile)(tile, rows, X.at + q0 * rows + i, k, v, w, m, R.rows > 0, &ahead);
+        double *x = X.at + i;
+        Ahead ahead = {x + first * rows + tile, offsets, per_step};
+        if (single) NAME(update_column)(tile, rows, x + q0 * rows, k, x + v0 * rows, m, &ahead);
+        else if (k || R.rows)
+            NAME(update_tile)(tile, rows, x + q0 * rows, k, x + v0 * rows, u, m, !!R.rows, &ahead);
         for (idx g = 0; l && g < w; g += dots)
-            NAME(inner_tile)(tile, rows, X.at + p0 * rows + i, DEPTH(g), symmetric, v + g * rows,
-                             MIN(dots, w - g), sums + g * l, &ahead);
+            NAME(inner_tile)(tile, rows, x + p0 * rows, DEPTH(g), symmetric,
+                             x + (end - w + g) * rows, MIN(dots, w - g), sums + g * l, &ahead);
     }
 #undef DEPTH
     for (idx g = 0; g < w; g += dots)

@@ -46,7 +46,7 @@ class KrylovSpace:
         self.failed = self.invariant = self.not_finite = False
         self._system, self._block, self._basis = system, space.block, space.basis
         self._scheme, self._statistics = scheme, statistics
-        self._adaptive = space.settings.adaptive
+        self._adaptive, self._deferral = space.settings.adaptive, space.deferral
         self._seen = 0  # columns that the scheme has had
         self._block.scale(space.spare, 1 / beta, 0)
         self._basis.size, self._basis.finished = 1, 0
@@ -64,6 +64,8 @@ class KrylovSpace:
 
     def generate(self, polynomial: Polynomial, width: int) -> None:
         """Append a block of powers of Op."""
+        if self._deferral:
+            self._deferral.resume(self.steps)
         with POWERS:
             self._generate(polynomial, width)
 

@@ -38,11 +38,11 @@ FUNCTION(householder) {
 /* The kernels for the tall block trust basis/fused.py, and take an index into the table. */
 FUNCTION(sweep) {
     Matrix X, C, R, G;
-    idx set, v0, q0, p0;
+    idx set, v0, end, q0, p0;
     int failed;
-    PARSE("nO&nnO&O&nO&", &set, view, &X, &v0, &q0, view, &C, view, &R, &p0, view, &G);
+    PARSE("nO&nnnO&O&nO&", &set, view, &X, &v0, &end, &q0, view, &C, view, &R, &p0, view, &G);
     Py_BEGIN_ALLOW_THREADS
-    failed = sets[set].sweep(X, v0, q0, C, R, p0, G);
+    failed = sets[set].sweep(X, v0, end, q0, C, R, p0, G);
     Py_END_ALLOW_THREADS
     return failed ? PyErr_NoMemory() : Py_NewRef(Py_None);
 }

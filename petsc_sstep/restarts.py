@@ -122,7 +122,9 @@ class Solve:
         that is no worse than in KSPGMRES and cannot matter, it is believed.
         """
         claimed = reason > 0 and reason != Reason.CONVERGED_ITS and self._progress.tests_norms
-        plain = self._scheme.exact and (cycle.widest == 1 or solution.weight <= 2 * solution.length)
+        # A deferred update can add errors that the weight does not show.
+        light = solution.weight <= 2 * solution.length and not self._space.deferral
+        plain = self._scheme.exact and (cycle.widest == 1 or light)
         noise = 10 * self._epsilon * self._polynomial.norm
         error = noise * solution.weight * cycle.beta
         harmless = error <= 0.001 * cycle.beta

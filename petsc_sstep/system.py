@@ -94,7 +94,10 @@ class System:
         """
         space = self._space
         block = space.directions or space.block
-        block.combine(y, space.spare)
+        if space.directions is None:
+            space.combine(y)
+        else:
+            block.combine(y, space.spare)
         try:
             correction = block.read(space.spare)
             if self._right is not None and self.unwinds:
@@ -115,7 +118,7 @@ class System:
         space, directions = self._space, self._space.directions
         if self._right is None or directions is None:
             return 0.0
-        space.block.combine(coordinates, space.spare)
+        space.combine(coordinates)
         try:
             self._right(space.block.read(space.spare), directions.write(space.spare))
         finally:

@@ -2,10 +2,14 @@
 
 from petsc4py import PETSc
 
-from .basis import Basis, Block, Reducer, allocate
+from .basis import Basis, Block, Deferral, Reducer, allocate
 from .options import Settings, label
+from .ortho.two_stage import TwoStage
 from .sketch import SKETCHES, Embedding, Given, Sketch
 from .sketch.signs import identity_rows
+from .small import Array
+
+_LONG = 2**15  # rows a rank, from which deferring an update saves more than its bookkeeping costs
 
 
 class Workspace:
@@ -19,6 +23,8 @@ class Workspace:
         The index of a column beyond the basis, in `block` and `directions` alike.
     directions
         The preconditioned vectors of a flexible solve.
+    deferral
+        Stands between `basis` and `block`, if updates may be deferred.
     """
 
     def __init__(self, template: PETSc.Vec, settings: Settings, prefix: str = "") -> None:
@@ -66,6 +72,11 @@ class Workspace:
         self._embedding = self.basis.embedding = Embedding(self.block, entries, size)
         self._seed = seed
 
+    def combine(self, coordinates: Array) -> None:
+        """Set the spare column to the vector with these coordinates in the basis."""
+        stored = self.deferral.stored(coordinates) if self.deferral else coordinates
+        self.block.combine(stored, self.spare)
+
     def describe(self) -> list[str]:
         """Return the lines of ``-ksp_view`` that depend on the vectors."""
         lines = [f"basis: {self.block.description}"]
@@ -93,6 +104,12 @@ class Workspace:
             )
         return Given(sketch, self._rows)
 
+    def _defers(self) -> bool:
+        """Tell whether the vectors are long, and the basis is needed only as far as its metric."""
+        settings, rows = self.settings, self._total / self.work.getComm().getSize()
+        two_stage = isinstance(settings.ortho, str) and isinstance(self.scheme, TwoStage)
+        return two_stage and settings.adaptive and settings.big_step >= self.steps and rows >= _LONG
+
     def _allocate(self, prefix: str) -> None:
         settings = self.settings
         try:
@@ -100,7 +117,8 @@ class Workspace:
                 self._blocks.append(allocate(self.work, self.spare + 1, settings.kernels))
             self.block = self._blocks[0]
             self.directions = self._blocks[1] if settings.flexible else None
-            self.basis = Basis(self.block, self.reducer, self.steps + 1)
+            self.deferral = Deferral(self.block, self.steps + 1) if self._defers() else None
+            self.basis = Basis(self.block, self.reducer, self.steps + 1, self.deferral)
             self.draw_sketch(0)
         except MemoryError as error:
             raise MemoryError(

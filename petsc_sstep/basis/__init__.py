@@ -1,6 +1,7 @@
 """The tall block of basis vectors. Nothing outside this package knows where its memory lives."""
 
 from .block import NONE, Apply, Block, width
+from .deferral import Deferral
 from .placement import allocate, physical_memory
 from .reduction import Reducer, Sum
 from .signed import SignedRows
@@ -11,6 +12,7 @@ __all__ = [
     "Apply",
     "Basis",
     "Block",
+    "Deferral",
     "RankLoss",
     "Reducer",
     "SignedRows",

@@ -30,8 +30,13 @@ class Block(Protocol):
     description: str
     rows: int
 
-    def sweep(self, V: slice, Q: slice, C: Array | None, R: Array | None, P: slice) -> Array:
-        """Set V ← (V − QC)R⁻¹, and return this rank's part of PᴴV. Q and P may be empty."""
+    def sweep(
+        self, V: slice, Q: slice, C: Array | None, R: Array | None, P: slice, W: slice | None = None
+    ) -> Array:
+        """Set V ← (V − QC)R⁻¹, and return this rank's part of PᴴW.
+
+        Q and P may be empty. W is V, unless a wider panel that ends with V is given.
+        """
 
     def scale(self, source: int, factor: float, target: int) -> None:
         """Set one column to a multiple of another, or of itself."""

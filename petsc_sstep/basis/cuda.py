@@ -40,7 +40,9 @@ class CudaBlock(Block):
         self._views: dict[tuple[int, int], PETSc.Mat] = {}
         self._writing: int | None = None
 
-    def sweep(self, V: slice, Q: slice, C: Array | None, R: Array | None, P: slice) -> Array:
+    def sweep(
+        self, V: slice, Q: slice, C: Array | None, R: Array | None, P: slice, W: slice | None = None
+    ) -> Array:
         with self._cupy():
             panel = self._array[:, V]
             if C is not None and width(Q):
@@ -49,7 +51,7 @@ class CudaBlock(Block):
                 self._divide(panel, _upload(R))
             if not width(P):
                 return np.empty((0, width(V)), PETSc.ScalarType)
-            return cupy.asnumpy(cublas.gemm("H", "N", self._array[:, P], panel))
+            return cupy.asnumpy(cublas.gemm("H", "N", self._array[:, P], self._array[:, W or V]))
 
     def scale(self, source: int, factor: float, target: int) -> None:
         with self._cupy():

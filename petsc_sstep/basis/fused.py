@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from ..compiled import KERNELS
 from ..small import Array
+from .block import width
 from .host import HostBlock, host_adjoint
 from .signed import SignedRows, as_signed
 
@@ -35,9 +36,11 @@ class FusedBlock(HostBlock):
         self.description = f"host memory, fused kernels ({isa.name})"
         self._isa = isa
 
-    def sweep(self, V: slice, Q: slice, C: Array | None, R: Array | None, P: slice) -> Array:
-        gram = np.empty((P.stop - P.start, V.stop - V.start), order="F")
-        KERNELS.sweep(self._isa.number, self.array, V.start, Q.start, C, R, P.start, gram)
+    def sweep(
+        self, V: slice, Q: slice, C: Array | None, R: Array | None, P: slice, W: slice | None = None
+    ) -> Array:
+        gram = np.empty((width(P), width(W or V)), order="F")
+        KERNELS.sweep(self._isa.number, self.array, V.start, V.stop, Q.start, C, R, P.start, gram)
         return gram
 
     def recur(self, column: int, a: float, b: complex, c: complex) -> None:

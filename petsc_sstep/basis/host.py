@@ -33,7 +33,9 @@ class HostBlock(Block):
         self._writing: int | None = None
         self._gemm, self._trsm, self._axpy = get_blas_funcs(("gemm", "trsm", "axpy"), [self.array])
 
-    def sweep(self, V: slice, Q: slice, C: Array | None, R: Array | None, P: slice) -> Array:
+    def sweep(
+        self, V: slice, Q: slice, C: Array | None, R: Array | None, P: slice, W: slice | None = None
+    ) -> Array:
         panel = self.array[:, V]
         if width(Q):
             self._gemm(-1.0, self.array[:, Q], C, 1.0, panel, overwrite_c=True)
@@ -41,7 +43,7 @@ class HostBlock(Block):
             self._trsm(1.0, R, panel, side=1, overwrite_b=True)
         if not width(P):
             return np.empty((0, width(V)), panel.dtype)
-        return self._gemm(1.0, self.array[:, P], panel, trans_a=2)
+        return self._gemm(1.0, self.array[:, P], self.array[:, W or V], trans_a=2)
 
     def scale(self, source: int, factor: float, target: int) -> None:
         with np.errstate(all="ignore"):  # an Inf is found in the next reduction

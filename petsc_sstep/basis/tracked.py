@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from ..small import Array, change_basis, is_finite, leading
 from .block import NONE, Block, width
+from .deferral import Deferral
 from .reduction import Reducer, Sum
 
 _TINY = float(np.finfo(PETSc.ScalarType).tiny)
@@ -40,10 +41,13 @@ class Basis:
         How many leading columns the last second stage left orthonormal.
     """
 
-    def __init__(self, block: Block, reducer: Reducer, capacity: int) -> None:
+    def __init__(
+        self, block: Block, reducer: Reducer, capacity: int, deferral: Deferral | None = None
+    ) -> None:
         self.size = 0
         self.finished = 0
         self._block = block
+        self._sweep = (deferral or block).sweep
         self._reducer = reducer
         self.embedding: Callable[[slice], Array] | None = None
         # Two upper triangular matrices, whose columns are coordinates of vectors in the basis.
@@ -53,7 +57,7 @@ class Basis:
         """Return QᴴV. One reduction."""
         self._check(V, Q)
         PETSc.Log.logFlops(2 * self._block.rows * width(Q) * width(V))
-        return self._reduce(V, self._block.sweep(V, NONE, None, None, Q))
+        return self._reduce(V, self._sweep(V, NONE, None, None, Q))
 
     def sketch(self, V: slice) -> Array:
         """Return ΘᴴV. One reduction."""
@@ -84,7 +88,7 @@ class Basis:
             R = self._small("R", R, w, V)
             if min(map(abs, R.diagonal().tolist())) <= _TINY:
                 raise RankLoss(V.start + leading(abs(R.diagonal()) > _TINY))
-        product = self._block.sweep(V, Q, C, R, inner)
+        product = self._sweep(V, Q, C, R, inner)
         PETSc.Log.logFlops(self._block.rows * w * (2 * k + 2 * width(inner) + w * (R is not None)))
         for X in self.coordinates:
             change_basis(X[:, V.start : self.size], Q.start, C, V.start, R)
@@ -96,7 +100,7 @@ class Basis:
         Each rank adds its `plus` to the sum of squares.
         """
         v = slice(column, column + 1)
-        square = self._reducer.sum(self._block.sweep(v, NONE, None, None, v) + plus)
+        square = self._reducer.sum(self._sweep(v, NONE, None, None, v) + plus)
         return float(np.sqrt(square.real[0, 0]))
 
     def _reduce(self, V: slice, local: Array) -> Array:
