@@ -6,6 +6,7 @@ import subprocess
 import sys
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -37,6 +38,7 @@ MATRICES = sorted(Path(_folder).glob("*.mtx")) if _folder else []
 needs_matrices = pytest.mark.skipif(
     not MATRICES, reason="set PETSC_SSTEP_MATRICES to a folder of Matrix Market files"
 )
+deferring = mock.patch("petsc_sstep.workspace._LONG", 0)  # updates, however short the vectors
 _prefixes = itertools.count()
 
 

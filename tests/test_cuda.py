@@ -25,6 +25,7 @@ from .support import (
     assert_as_good,
     assert_same,
     convection,
+    deferring,
     mat,
     python,
     solve,
@@ -92,6 +93,13 @@ def test_cuda_flexible(backend, host_pc):
     options = f"-pc_type {'sor' if host_pc else 'jacobi'}"
     ours = cuda_solve(backend, A, vec(A), f"{options} -ksp_sstep_flexible", host_pc)
     assert_as_good(ours, solve(A, vec(A), f"{options} -ksp_type fgmres"), slack=0)
+
+
+@both_backends
+@deferring
+def test_cuda_deferred_updates(backend):
+    A = convection()
+    assert_same(cuda_solve(backend, A, vec(A), ""), solve(A, vec(A), GMRES))
 
 
 @both_backends

@@ -36,7 +36,9 @@ def test_the_kernels_are_compiled():
 
 @every_kind
 @seeded
-@given(rows=row_counts, before=st.integers(0, 40), w=st.integers(1, 35), data=st.data())
+@given(
+    rows=row_counts, before=st.integers(0, 40), w=st.just(1) | st.integers(1, 35), data=st.data()
+)
 def test_sweep(kernels, rows, before, w, data):
     def span(stop):
         ends = st.one_of(st.sampled_from([0, before, stop]), st.integers(0, stop))
@@ -47,10 +49,11 @@ def test_sweep(kernels, rows, before, w, data):
     block, X = filled(kernels, rows, V.stop + 2)
     C = random((Q.stop - Q.start, w), 1)
     R = data.draw(st.sampled_from([None, np.triu(random((w, w), 2)) / w + 2 * np.eye(w)]))
-    gram = block.sweep(V, Q, C, R, P)
+    W = data.draw(st.none() | st.builds(slice, st.integers(0, before), st.just(V.stop)))
+    gram = block.sweep(V, Q, C, R, P, W)
     X[:, V] = (X[:, V] - X[:, Q] @ C) @ np.linalg.inv(np.eye(w) if R is None else R)
     np.testing.assert_allclose(block.array[:rows], X, atol=1e-11)
-    np.testing.assert_allclose(gram, X[:, P].conj().T @ X[:, V], atol=1e-8)
+    np.testing.assert_allclose(gram, X[:, P].conj().T @ X[:, W or V], atol=1e-8)
     assert not block.array[rows:].any()
     block.destroy()
 

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from petsc_sstep.sketch import SKETCHES
 
-from .support import ALL_SCHEMES, GMRES, OURS, gather, make_ksp, mat, random, run, vec
+from .support import ALL_SCHEMES, GMRES, OURS, deferring, gather, make_ksp, mat, random, run, vec
 
 SPECTRA = {
     "uniform": lambda rng, n: rng.uniform(0.05, 1, n),
@@ -56,8 +56,9 @@ def outcome(A, b, options):
     return result
 
 
-def check(seed):
+def check(seed, instead=None):
     A, b, rtol, shared, own = draw(seed)
+    own = instead or own
     ours = outcome(A, vec(A, b), f"{OURS} {shared} {own}")
     theirs = outcome(A, vec(A, b), f"{GMRES} {shared}")
     assert np.isfinite(ours.x).all()
@@ -73,3 +74,10 @@ def check(seed):
 def test_never_falsely_converged(batch):
     for seed in range(40 * batch, 40 * batch + 40):
         check(seed)
+
+
+@pytest.mark.parametrize("scheme", ["two_stage_rand", "two_stage_pip"])
+@deferring
+def test_never_falsely_converged_with_deferred_updates(scheme):
+    for seed in range(60):
+        check(seed, f"-ksp_sstep_ortho {scheme}")

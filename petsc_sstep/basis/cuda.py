@@ -50,7 +50,7 @@ class CudaBlock(Block):
             if R is not None:
                 self._divide(panel, _upload(R))
             if not width(P):
-                return np.empty((0, width(V)), PETSc.ScalarType)
+                return np.empty((0, width(W or V)), PETSc.ScalarType)
             return cupy.asnumpy(cublas.gemm("H", "N", self._array[:, P], self._array[:, W or V]))
 
     def scale(self, source: int, factor: float, target: int) -> None:

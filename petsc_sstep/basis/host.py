@@ -42,7 +42,7 @@ class HostBlock(Block):
         if R is not None:
             self._trsm(1.0, R, panel, side=1, overwrite_b=True)
         if not width(P):
-            return np.empty((0, width(V)), panel.dtype)
+            return np.empty((0, width(W or V)), panel.dtype)
         return self._gemm(1.0, self.array[:, P], self.array[:, W or V], trans_a=2)
 
     def scale(self, source: int, factor: float, target: int) -> None:
