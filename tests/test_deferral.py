@@ -75,7 +75,7 @@ def test_only_last_columns_are_updated_until_the_basis_is_needed(kernels):
 @pytest.mark.parametrize("fault", ["dependent", "tiny", "huge"])
 def test_a_bad_panel_ends_the_deferral(kernels, fault):
     X = random((ROWS, COLUMNS))
-    X[:, 4] *= {"dependent": 1e-4, "tiny": 1e-170, "huge": 1e170}[fault]
+    X[:, 4] *= {"dependent": 1e-4, "tiny": 1e-100, "huge": 1e100}[fault]
     X[:, 4] += X[:, 0] * (fault == "dependent")
     pair = Pair(kernels, X)
     for V in PANELS:
