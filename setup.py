@@ -1,11 +1,13 @@
 """Compile the fused kernels. Without a compiler the package installs anyway, and uses BLAS."""
 
+from glob import glob
+
 from setuptools import Extension, setup
 
 kernels = Extension(
     "petsc_sstep._kernels",
     ["petsc_sstep/module.c"],
-    depends=["petsc_sstep/kernels.c", "petsc_sstep/twins.c"],
+    depends=glob("petsc_sstep/*.c"),
     extra_compile_args=["-O3", "-ffp-contract=fast", "-fno-wrapv", "-g0"],
     optional=True,
 )
