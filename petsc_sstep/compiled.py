@@ -27,7 +27,7 @@ ORIGINALS: dict[str, Callable[..., Any]] = {}
 
 
 def compiled(function: _Function) -> _Function:
-    """Replace a function of small matrices by its twin in C, which takes no keywords.
+    """Replace a function by its twin in C, which takes no keywords.
 
     After a matrix product has swept the caches, each NumPy call costs more than such a twin.
     """

@@ -80,7 +80,8 @@ PyMODINIT_FUNC PyInit__kernels(void) {
     static PyMethodDef functions[] = {
         ENTRY(is_finite), ENTRY(continue_cholesky), ENTRY(amplification), ENTRY(distortion),
         ENTRY(residual_norms), ENTRY(plain_minimizer), ENTRY(operator_norm), ENTRY(change_basis),
-        ENTRY(householder), ENTRY(instruction_sets), ENTRY(sweep), ENTRY(sketch), ENTRY(recur), {0},
+        ENTRY(householder), ENTRY(instruction_sets), ENTRY(sweep), ENTRY(sketch), ENTRY(recur),
+        ENTRY(banded_codes), {0},
     };
     static PyModuleDef module = {PyModuleDef_HEAD_INIT, "_kernels", NULL, 0, functions};
     return PyModuleDef_Init(&module);

@@ -4,6 +4,13 @@
 TARGET INLINE void NAME(scatter_group)(const int Z, const int BYTES, idx rows, const double *v,
                                        idx w, const char *codes, double *buckets) {
 #define BUCKET(n) (vec *)(buckets + (BYTES == 2 ? ((uint16_t *)codes)[n] : ((uint32_t *)codes)[n]))
+    if (w == 1) { /* not worth a transposition */
+        for (idx i = 0; i < rows; i++) {
+            const double entry = v[i];
+            FOR(e, Z) *(double *)BUCKET(i * Z + e) += entry;
+        }
+        return;
+    }
     const double *column[LANES];
     FOR(b, LANES) column[b] = v + MIN(b, w - 1) * rows;
     for (idx i = 0; i < rows; i += LANES, codes += BYTES * Z * LANES) {

@@ -1,4 +1,4 @@
-/* Python functions of small matrices, and the reading of their arguments. Included by module.c. */
+/* Twins of Python functions, and the reading of their arguments. Included by module.c. */
 static int view(PyObject *object, void *result) {
     Matrix *A = result;
     Py_buffer buffer;
@@ -44,6 +44,13 @@ static void forward(Matrix R, double *u, double last) {
         u[i] /= pivot(i + 1 < R.rows ? AT(R, i, i) : last);
         for (idx j = i + 1; j < R.rows; j++) u[j] -= u[i] * AT(R, i, j);
     }
+}
+
+static uint64_t split_mix(uint64_t state, uint64_t number) {
+    uint64_t bits = state + number * 0x9E3779B97F4A7C15;
+    bits = (bits ^ bits >> 30) * 0xBF58476D1CE4E5B9;
+    bits = (bits ^ bits >> 27) * 0x94D049BB133111EB;
+    return bits ^ bits >> 31;
 }
 
 /* Turns the first n doubles into a list, and frees them. */
@@ -210,5 +217,33 @@ FUNCTION(change_basis) {
             if (R.at) row[j] *= AT(R, b, b);
         }
     }
+    Py_RETURN_NONE;
+}
+
+FUNCTION(banded_codes) {
+    PyObject *array;
+    Py_buffer codes;
+    unsigned long long first, state;
+    idx size;
+    PARSE("OKKn", &array, &first, &state, &size);
+    if (PyObject_GetBuffer(array, &codes, PyBUF_CONTIG)) return NULL;
+    const idx bands = codes.ndim == 2 ? codes.shape[1] : 0, rows = bands ? codes.shape[0] : 0;
+    const idx bytes = codes.itemsize;
+    void *at = codes.buf;
+    PyBuffer_Release(&codes);
+    REQUIRE(bands >= 1 && bands <= 4);
+    uint64_t low[4], span[4];
+    FOR(b, 4) low[b] = 2 * (b * size / bands);
+    FOR(b, 4) span[b] = MIN(2 * ((b + 1) * size / bands) - low[b], 1 << 16);
+#define DRAW(type) for (idx i = 0; i < rows; i++) { \
+        const uint64_t bits = split_mix(state, first + i); \
+        FOR(b, 4) if (b < bands) \
+            ((type *)at)[i * bands + b] = low[b] + ((uint16_t)(bits >> 16 * b) * span[b] >> 16); \
+    }
+    if (bytes == 1) DRAW(uint8_t)
+    else if (bytes == 2) DRAW(uint16_t)
+    else if (bytes == 4) DRAW(uint32_t)
+    else DRAW(uint64_t)
+#undef DRAW
     Py_RETURN_NONE;
 }

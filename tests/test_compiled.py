@@ -1,4 +1,4 @@
-"""The C twins of the small-matrix functions against their NumPy originals."""
+"""The C twins against their NumPy originals."""
 
 import numpy as np
 import pytest
@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from petsc_sstep import least_squares, small
 from petsc_sstep.basis.fused import instruction_sets
 from petsc_sstep.compiled import KERNELS, ORIGINALS, WHY_MISSING
+from petsc_sstep.sketch import signs, sparse_sign
 
 pytestmark = [pytest.mark.serial, pytest.mark.skipif(KERNELS is None, reason=str(WHY_MISSING))]
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=150)
@@ -43,7 +44,8 @@ def agree(name, *arguments):
 
 def test_every_twin_is_in_use_and_tested():
     for name in ORIGINALS:
-        assert getattr(small, name, getattr(least_squares, name, None)) is getattr(KERNELS, name)
+        home = vars(small) | vars(least_squares) | vars(sparse_sign)
+        assert home[name] is getattr(KERNELS, name)
         assert f"test_{name}" in globals()
 
 
@@ -135,8 +137,8 @@ def test_householder(isa, n, extra, seed, scale, data):
     tilt = data.draw(st.sampled_from([0, 1e-140, 1e-16, 1e-9, 1])) * rng.standard_normal(
         (n + extra, n)
     )
-    signs = rng.choice([-1, 1], n)
-    A = scale * np.linalg.qr(np.eye(n + extra, n) + tilt)[0] * signs @ expected
+    flips = rng.choice([-1, 1], n)
+    A = scale * np.linalg.qr(np.eye(n + extra, n) + tilt)[0] * flips @ expected
     H, tau, R, start = np.empty((n + extra, n), order="F"), np.empty(n), np.zeros((n, n)), 0
     while start < n:
         stop = data.draw(st.integers(start + 1, n))
@@ -145,6 +147,19 @@ def test_householder(isa, n, extra, seed, scale, data):
         start = stop
     assert R.diagonal().min() >= 0
     np.testing.assert_allclose(R / scale, expected, atol=1e-13)
+
+
+@seeded
+@given(
+    st.integers(0, 50) | st.just(40000),
+    st.integers(0, 2**40),
+    st.integers(0, 2**64 - 1),
+    st.integers(1, 130) | st.sampled_from([32767, 32768, 10**6, 2**31]),
+)
+def test_banded_codes(rows, first, state, size):
+    codes = signs.empty_rows(rows, size, min(size, 4)).codes
+    (_, ours), (_, theirs) = twins("banded_codes", codes, first, state, size)
+    np.testing.assert_array_equal(ours, theirs)
 
 
 @pytest.mark.parametrize("name", ["distortion", "amplification"])

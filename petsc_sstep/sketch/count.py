@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .protocol import Sketch
-from .signs import random_rows
+from .signs import empty_rows, generator_state, random_bits
 
 
 class Count(Sketch):
@@ -15,4 +15,7 @@ class Count(Sketch):
         return 2 * width**2
 
     def rows(self, rows: range, total: int, size: int, seed: int) -> Any:
-        return random_rows(rows, size, seed, 1, lambda bits: bits[None] % np.uint64(2 * size))
+        entries = empty_rows(len(rows), size, 1)
+        for chunk, bits in random_bits(entries.codes, rows.start, generator_state(seed)):
+            chunk[:, 0] = bits % np.uint64(2 * size)
+        return entries

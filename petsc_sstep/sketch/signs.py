@@ -1,6 +1,6 @@
 """Sparse rows of random signs, each a function of the seed and the row's global index."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,17 +10,9 @@ from ..small import Array
 _CHUNK = 2**14  # rows drawn at a time, so that the temporaries stay in cache
 
 
-def random_rows(
-    rows: range, size: int, seed: int, per_row: int, encode: Callable[[Array], Array]
-) -> SignedRows:
-    """Return rows of norm 1. `encode` turns 64 random bits a row into `per_row` lists of codes."""
-    codes = np.empty((len(rows), per_row), np.min_scalar_type(2 * size))
-    state = np.random.SeedSequence(seed).generate_state(1, np.uint64)
-    for first in range(0, len(rows), _CHUNK):
-        bits = _split_mix(rows[first : first + _CHUNK], state)
-        for entry, values in zip(codes[first : first + _CHUNK].T, encode(bits), strict=True):
-            entry[:] = values
-    return SignedRows(codes, size, per_row**-0.5)
+def empty_rows(count: int, size: int, per_row: int) -> SignedRows:
+    """Return rows of norm 1, whose codes are still to be filled in."""
+    return SignedRows(np.empty((count, per_row), np.min_scalar_type(2 * size)), size, per_row**-0.5)
 
 
 def identity_rows(rows: range, size: int) -> SignedRows:
@@ -28,13 +20,20 @@ def identity_rows(rows: range, size: int) -> SignedRows:
     return SignedRows(2 * np.arange(rows.start, rows.stop)[:, None], size, 1.0)
 
 
-def _split_mix(rows: range, state: Array) -> Array:
-    """Return the outputs with these numbers of the SplitMix64 generator."""
-    bits = np.arange(rows.start, rows.stop, dtype=np.uint64)
-    bits *= np.uint64(0x9E3779B97F4A7C15)
-    bits += state
-    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
-        bits ^= bits >> np.uint64(shift)
-        bits *= np.uint64(factor)
-    bits ^= bits >> np.uint64(31)
-    return bits
+def generator_state(seed: int) -> int:
+    """Return the state from which `random_bits` starts for this seed."""
+    return int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
+
+
+def random_bits(codes: Array, first: int, state: int) -> Iterator[tuple[Array, Array]]:
+    """Yield the codes in chunks, with an output of SplitMix64 for each row, from `first` on."""
+    for start in range(0, len(codes), _CHUNK):
+        chunk = codes[start : start + _CHUNK]
+        bits = np.arange(first + start, first + start + len(chunk), dtype=np.uint64)
+        bits *= np.uint64(0x9E3779B97F4A7C15)
+        bits += np.uint64(state)
+        for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
+            bits ^= bits >> np.uint64(shift)
+            bits *= np.uint64(factor)
+        bits ^= bits >> np.uint64(31)
+        yield chunk, bits
