@@ -58,7 +58,7 @@ class Cycle:
             krylov.generate(self._polynomial, width)
             with np.errstate(all="ignore"):  # not around the application's callbacks
                 if width:
-                    self._absorb(width)
+                    self._absorb(width, closing=krylov.steps >= last)
                 stuck = krylov.failed and not self._settings.adaptive
                 ends = krylov.steps >= last or krylov.invariant or krylov.not_finite or stuck
                 if not ends and krylov.steps % big_step == 0:
@@ -102,12 +102,17 @@ class Cycle:
             return self._width(room)
         return width
 
-    def _absorb(self, width: int) -> None:
+    def _absorb(self, width: int, closing: bool) -> None:
         """Orthogonalize the new block, keep what is sound, and learn from it."""
         krylov, settings = self._krylov, self._settings
         first, repairs = krylov.steps - width, self._statistics.repairs
-        krylov.orthogonalize(width)
+        hopeful = closing and width > 1 and self._pace.expects_conditioned()
+        refused = hopeful and not krylov.close(width)
+        if refused or not hopeful:
+            krylov.orthogonalize(width)
         amplification = self._guard(first, width)
+        if refused:
+            self._pace.observe_refusal()
         kept = len(amplification)
         self._learn(cut=kept < width)
         self.widest = max(self.widest, width)
@@ -127,7 +132,7 @@ class Cycle:
         krylov = self._krylov
         amplification = [1.0] * min(krylov.steps - first, 1)
         if krylov.steps > first + 1:
-            amplification = least_squares.amplification(krylov.matrices(krylov.steps)[1], first)
+            amplification = small.amplification(krylov.matrices(krylov.steps)[1], first)
             amplification[0] = 1  # the block's first product is a plain Arnoldi step
         if self._settings.adaptive:
             amplification = amplification[: small.within_bound(amplification, self._pace.limit)]

@@ -10,6 +10,7 @@ from . import least_squares
 from .basis import RankLoss
 from .ortho import Orthogonalization
 from .ortho.repair import repair
+from .ortho.two_stage import TwoStage
 from .polynomial import Polynomial
 from .small import Array, identity
 from .statistics import Statistics
@@ -47,7 +48,6 @@ class KrylovSpace:
         self._system, self._block, self._basis = system, space.block, space.basis
         self._scheme, self._statistics = scheme, statistics
         self._adaptive, self._deferral = space.settings.adaptive, space.deferral
-        self._seen = 0  # columns that the scheme has had
         self._block.scale(space.spare, 1 / beta, 0)
         self._basis.size, self._basis.finished = 1, 0
         self._K, self._Z = self._basis.coordinates
@@ -71,8 +71,14 @@ class KrylovSpace:
 
     def orthogonalize(self, width: int) -> None:
         """Give the new block to the scheme. Fewer than `width` of its steps may remain."""
-        self._guarded(self._extend, self._basis.size - width, self._basis.size)
-        self._seen = self._basis.size
+        self._guarded(self._extend, self._basis.size - width)
+
+    def close(self, width: int) -> bool:
+        """Let a cycle's last block skip the first stage, if it is well conditioned as it is.
+
+        Return False if it still needs `orthogonalize`.
+        """
+        return self._guarded(self._close, self._panel(self._basis.size - width)) is not False
 
     def cut(self, steps: int) -> None:
         """Keep only the first steps."""
@@ -133,9 +139,13 @@ class KrylovSpace:
         norm = self._basis.norm(column)
         return norm if np.isfinite(norm) else 0.0
 
-    def _extend(self, start: int, stop: int) -> None:
-        """Give the scheme these columns; if it fails at one, those before it."""
-        V = whole = slice(start if self._seen else 0, stop)
+    def _panel(self, start: int) -> slice:
+        """Return the columns from `start` on. The first panel takes in the residual too."""
+        return slice(start if start > 1 or self._basis.finished else 0, self._basis.size)
+
+    def _extend(self, start: int) -> None:
+        """Give the scheme the new columns; if it fails at one, those before it."""
+        V = whole = self._panel(start)
         while True:
             try:
                 self._scheme.extend(self._basis, V)
@@ -149,6 +159,19 @@ class KrylovSpace:
         if whole != V and not self._adaptive:
             raise RankLoss(V.stop)  # the solve ends, but that column may complete the space
         self._basis.size = V.stop
+
+    def _close(self, V: slice) -> bool:
+        """Run the second stage on the coordinates alone."""
+        scheme, deferral, n = self._scheme, self._deferral, V.stop
+        if deferral is None or self._basis.finished or not isinstance(scheme, TwoStage):
+            return False
+        R = scheme.factor(self._basis, V)
+        if len(R) < n or not deferral.close(V, R):
+            return False
+        coordinates = self._basis.coordinates[:, :n, :n]
+        coordinates[:] = R @ coordinates
+        self._basis.finished = n
+        return True
 
     def _guarded(self, work: Callable[..., Any], *arguments: Any) -> Any:
         """Log a call of the scheme. If it fails, repair the basis and return None."""

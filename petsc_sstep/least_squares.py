@@ -77,17 +77,6 @@ def plain_minimizer(
 
 
 @compiled
-def amplification(Z: Array, first: int) -> list[float]:
-    """Return, for the steps from `first` on, how much they magnify errors in the products Op·z.
-
-    A basis column is the combination Z⁻¹e of the z, so it inherits their errors in that measure.
-    Plain Arnoldi has 1. This sees the growth from block to block as well as that within one.
-    """
-    inverse = small.inverse_columns(Z / small.column_norms(Z), first)
-    return list(small.column_norms(inverse).tolist())
-
-
-@compiled
 @np.errstate(all="ignore")
 def operator_norm(K: Array, Z: Array) -> float:
     """Estimate ‖Op‖ from below, by how it stretched the vectors that it was applied to."""

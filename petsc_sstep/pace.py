@@ -29,6 +29,8 @@ class Pace:
         self._epsilon = epsilon
         self._reach = 0.0  # the factor by which the residual can be expected to fall in this cycle
         self._incurred = 1.0  # the largest amplification kept in this cycle
+        self._before = 1.0  # the same in the cycle before
+        self._mild = epsilon**-0.2  # safely under `gram_bound`
         self._step = step
         self._cheap = cheap  # a product too many costs less than a block too many
         self._width = 1
@@ -57,6 +59,14 @@ class Pace:
                 width = min(width, int(min(remaining / 2 + _WASTE * iterations, remaining + 1)))
         return max(width, 1)
 
+    def expects_conditioned(self) -> bool:
+        """Tell whether the next block is likely to be well conditioned as it comes."""
+        return max(self._incurred, self._before) <= self._mild
+
+    def observe_refusal(self) -> None:
+        """Note that the latest block was not, although that was expected."""
+        self._mild = min(self._mild, self._incurred / 2)
+
     def observe_variation(self, variation: float) -> None:
         """Note how much the preconditioner varies. That hides the small new part of a power."""
         self.knows_variation = True
@@ -65,7 +75,7 @@ class Pace:
 
     def observe_cycle(self, reduction: float) -> None:
         """Note by what factor a cycle reduced the residual. The next may do far better."""
-        self._incurred = 1.0
+        self._before, self._incurred = self._incurred, 1.0
         self._reach = (min(reduction, 1) / 10) ** 3
 
     def observe_norms(self, norms: list[float]) -> None:

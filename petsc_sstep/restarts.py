@@ -123,7 +123,8 @@ class Solve:
         """
         claimed = reason > 0 and reason != Reason.CONVERGED_ITS and self._progress.tests_norms
         # A deferred update can add errors that the weight does not show.
-        light = solution.weight <= 2 * solution.length and not self._space.deferral
+        deferral = self._space.deferral
+        light = solution.weight <= 2 * solution.length and not (deferral and deferral.used)
         plain = self._scheme.exact and (cycle.widest == 1 or light)
         noise = 10 * self._epsilon * self._polynomial.norm
         error = noise * solution.weight * cycle.beta

@@ -27,6 +27,11 @@ def epsilon(dtype: np.dtype[Any]) -> float:
     return float(np.finfo(dtype).eps)
 
 
+def gram_bound(dtype: np.dtype[Any]) -> float:
+    """Return the condition number up to which a Gram matrix leaves norms half of their digits."""
+    return float(epsilon(dtype) ** -0.25)
+
+
 def adjoint(A: Array) -> Array:
     """Return Aᴴ, without a copy if A is real."""
     return A.conj().T if A.dtype.kind == "c" else A.T
@@ -95,6 +100,15 @@ def distortion(R: Array, start: int) -> list[float]:
     """Return max(‖Re‖, ‖R⁻¹e‖) for the unit vectors e from `start` on; 1 if R is orthogonal."""
     stretch, shrinkage = column_norms(R[:, start:]), column_norms(inverse_columns(R, start))
     return list(np.maximum(stretch, shrinkage).tolist())
+
+
+@compiled
+def amplification(R: Array, start: int) -> list[float]:
+    """Return ‖R⁻¹e‖ for the unit vectors e from `start` on, with R's columns scaled to norm 1.
+
+    If X = QR, a column of Q is the combination R⁻¹e of X's, and inherits their errors that much.
+    """
+    return list(column_norms(inverse_columns(R / column_norms(R), start)).tolist())
 
 
 @compiled

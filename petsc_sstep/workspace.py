@@ -9,7 +9,7 @@ from .sketch import SKETCHES, Embedding, Given, Sketch
 from .sketch.signs import identity_rows
 from .small import Array
 
-_LONG = 2**15  # rows a rank, from which deferring an update saves more than its bookkeeping costs
+_LONG = 2**15  # rows a rank, from which deferring every panel saves more than its bookkeeping costs
 
 
 class Workspace:
@@ -104,11 +104,13 @@ class Workspace:
             )
         return Given(sketch, self._rows)
 
-    def _defers(self) -> bool:
-        """Tell whether the vectors are long, and the basis is needed only as far as its metric."""
+    def _choose_deferral(self) -> Deferral | None:
+        """Defer updates if the basis is needed only as far as its metric."""
         settings, rows = self.settings, self._total / self.work.getComm().getSize()
         two_stage = isinstance(settings.ortho, str) and isinstance(self.scheme, TwoStage)
-        return two_stage and settings.adaptive and settings.big_step >= self.steps and rows >= _LONG
+        if not (two_stage and settings.adaptive and settings.big_step >= self.steps):
+            return None
+        return Deferral(self.block, self.steps + 1, every_panel=rows >= _LONG)
 
     def _allocate(self, prefix: str) -> None:
         settings = self.settings
@@ -117,7 +119,7 @@ class Workspace:
                 self._blocks.append(allocate(self.work, self.spare + 1, settings.kernels))
             self.block = self._blocks[0]
             self.directions = self._blocks[1] if settings.flexible else None
-            self.deferral = Deferral(self.block, self.steps + 1) if self._defers() else None
+            self.deferral = self._choose_deferral()
             self.basis = Basis(self.block, self.reducer, self.steps + 1, self.deferral)
             self.draw_sketch(0)
         except MemoryError as error:

@@ -37,7 +37,7 @@ class Pair:
         template = PETSc.Vec().createSeq(ROWS, comm=PETSc.COMM_SELF)
         self.plain, self.block = (allocate(template, COLUMNS, kernels) for _ in range(2))
         self.plain.array[:ROWS] = self.block.array[:ROWS] = X
-        self.deferral = Deferral(self.block, COLUMNS)
+        self.deferral = Deferral(self.block, COLUMNS, every_panel=True)
         self.R = np.linalg.qr(X[:100], "r")  # as from a sketch
 
     def sweep(self, *arguments, atol=1e-11):
@@ -96,20 +96,20 @@ def test_generating_from_a_deferred_column_updates_it(kernels, column, settled):
 
 
 @pytest.mark.parametrize(
-    ("keywords", "rows", "defers"),
+    ("keywords", "rows", "every_panel"),
     [
         ({}, 2**15, True),
         ({"ortho": "two_stage_pip"}, 2**15, True),
         ({}, 2**15 - 1, False),
-        ({"adaptive": False}, 2**15, False),
-        ({"big_step": 20}, 2**15, False),
-        ({"ortho": "bcgs2_cholqr2"}, 2**15, False),
+        ({"adaptive": False}, 2**15, None),
+        ({"big_step": 20}, 2**15, None),
+        ({"ortho": "bcgs2_cholqr2"}, 2**15, None),
     ],
 )
-def test_when_updates_are_deferred(keywords, rows, defers):
+def test_when_updates_are_deferred(keywords, rows, every_panel):
     own = rows * WORLD.size * (WORLD.rank == 0)  # all ranks must agree, whatever they hold
     space = Workspace(PETSc.Vec().createMPI((own, None)), options.settle(keywords))
-    assert (space.deferral is not None) == defers
+    assert (space.deferral and space.deferral.every_panel) is every_panel
     space.destroy()
 
 

@@ -7,46 +7,67 @@ from .. import small
 from ..small import Array, adjoint
 from .block import NONE, Block, width
 
-_LIMITS = np.finfo(PETSc.ScalarType)
-_BOUND = float(_LIMITS.eps) ** (-1 / 6)  # inner products lose its square: a third of their digits
-_SMALLEST = float(_LIMITS.tiny) ** 0.25  # of a column's norm, so that its square is safe
+# Of a column's norm, so that its square is safe.
+_SMALLEST = float(np.finfo(PETSc.ScalarType).tiny) ** 0.25
 
 
 class Deferral:
-    """A block's `sweep`, with half the arithmetic while a basis grows panel by panel.
+    """A block's `sweep`, with less arithmetic while a basis grows panel by panel.
 
     The block holds X = Q̄S in place of the basis Q̄, with S upper triangular. An update only extends
     S, and Q̄ᴴQ̄ is found from XᴴX. The panel's last column alone is really updated, since the next
     panel is generated from it. Anything else that needs Q̄, and the first panel that would make X
     ill conditioned, has the updates made after all, and the rest of that basis is not deferred.
     All of this is local to one rank.
+
+    Attributes
+    ----------
+    every_panel : bool
+        Whether `sweep` defers. If not, only `close` does.
+    used : bool
+        Whether anything was deferred in this basis.
     """
 
-    def __init__(self, block: Block, capacity: int) -> None:
+    def __init__(self, block: Block, capacity: int, every_panel: bool) -> None:
+        self.every_panel, self.used = every_panel, False
         self._block = block
         self._S, self._gram = np.zeros((2, capacity, capacity), PETSc.ScalarType)
         self._size = 0  # the columns that these two describe
         self._pending = False  # whether S differs from the identity
+        self._closed = False
 
     def sweep(self, V: slice, Q: slice, C: Array | None, R: Array | None, P: slice) -> Array:
         """See `Block.sweep`."""
         k = self._size
-        if V.start == k and slice(0, V.stop) == P:
+        if self.every_panel and V.start == k and slice(0, V.stop) == P:
             if R is not None and slice(0, k) == Q and self._extend(V, C, R):
                 return self._update_last(V)
             if R is None and not width(Q):
                 products = self._block.sweep(V, Q, C, R, P)
                 products[:k] = small.solve(self._S[:k, :k], products[:k], adjoint=True)
                 return products
-        if any(columns.start < min(columns.stop, k) for columns in (V, Q, P)):
+        if k and any(columns.start < min(columns.stop, k) for columns in (V, Q, P)):
             self._settle()
         return self._block.sweep(V, Q, C, R, P)
+
+    def close(self, V: slice, R: Array) -> bool:
+        """Defer Q̄ ← Q̄R⁻¹ for all columns up to the end of the new panel V, if X is fit for it."""
+        n, k, S = V.stop, self._size, R
+        if self._pending:
+            S = R.copy()
+            S[:k, :k] = R[:k, :k] @ self._S[:k, :k]
+        if not _conditioned(S, V):
+            return False
+        self._S[:n, :n], self._size = S, n
+        self.used = self._pending = self._closed = True
+        return True
 
     def resume(self, column: int) -> None:
         """Prepare for a panel to be generated from this column; 0 starts a new basis."""
         if not column:
-            self._size, self._pending = 0, False
-        elif column + 1 < self._size:
+            self._size = 0
+            self.used = self._pending = self._closed = False
+        elif column + 1 < self._size or self._closed:
             self._settle()
 
     def stored(self, coordinates: Array) -> Array:
@@ -60,10 +81,7 @@ class Deferral:
         if C is not None:
             S[: V.start, V] = C
         S[V, V] = np.triu(R)
-        norms = small.column_norms(S)
-        if not (norms.min() > _SMALLEST and norms.max() < 1 / _SMALLEST):
-            return False
-        return bool(small.column_norms(small.inverse_columns(S / norms, V.start)).max() <= _BOUND)
+        return _conditioned(S, V)
 
     def _update_last(self, V: slice) -> Array:
         """Update the panel's last column, and return this rank's part of Q̄ᴴQ̄[:, V]."""
@@ -73,7 +91,8 @@ class Deferral:
         gram[:, V] = self._block.sweep(last, slice(0, j), c, S[last, last], slice(0, n), V)
         gram[V, : V.start] = adjoint(gram[: V.start, V])
         S[:j, j], S[j, j] = 0, 1
-        self._size, self._pending = n, self._pending or width(V) > 1
+        self._size = n
+        self.used = self._pending = self._pending or width(V) > 1
         return small.solve(S, gram @ small.inverse_columns(S, V.start), adjoint=True)
 
     def _settle(self) -> None:
@@ -82,3 +101,12 @@ class Deferral:
             n = self._size
             self._block.sweep(slice(0, n), NONE, None, self._S[:n, :n], NONE)
         self._size, self._pending = 0, False
+
+
+def _conditioned(S: Array, V: slice) -> bool:
+    """Tell whether the panel V can be known by its inner products, given its factor S."""
+    sizes = abs(S.diagonal()[V]).tolist()
+    if not _SMALLEST < min(sizes) <= max(sizes) < 1 / _SMALLEST:
+        return False
+    bound = small.gram_bound(S.dtype)
+    return small.within_bound(small.amplification(S, V.start), bound) == width(V)

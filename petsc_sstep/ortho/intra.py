@@ -70,10 +70,8 @@ def cholesky(G: Array, V: slice) -> Array:
 def require_conditioned(R: Array, start: int, first_column: int) -> None:
     """Fail where the columns with Cholesky factor R are far from orthonormal.
 
-    That is how a sketch shows that it missed a direction. The bound leaves norms taken through R
-    half of their digits.
+    That is how a sketch shows that it missed a direction.
     """
-    bound = small.epsilon(R.dtype) ** -0.25
-    sound = start + small.within_bound(small.distortion(R, start), bound)
+    sound = start + small.within_bound(small.distortion(R, start), small.gram_bound(R.dtype))
     if sound < len(R):
         raise RankLoss(first_column + sound)

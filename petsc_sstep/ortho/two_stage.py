@@ -40,6 +40,19 @@ class TwoStage(Orthogonalization):
             self._extend_factor(Q)
         self._gram = basis.update(V, Q, C, R, inner=slice(Q.start, V.stop))
 
+    def factor(self, basis: Basis, V: slice) -> Array:
+        """Return R₂ for the first big panel with V as it is, as far as there is one. One reduction.
+
+        `extend` may still follow.
+        """
+        if not V.start:
+            self._R2, self._gram = np.empty((0, 0), PETSc.ScalarType), None
+        try:
+            G = basis.inner(slice(0, V.stop), V)
+        finally:
+            self._extend_factor(slice(0, V.start))
+        return small.cholesky(G, self._R2)
+
     def finish(self, basis: Basis) -> None:
         before, panel = slice(0, basis.finished), slice(basis.finished, basis.size)
         if width(panel):
