@@ -58,7 +58,7 @@ class Cycle:
             krylov.generate(self._polynomial, width)
             with np.errstate(all="ignore"):  # not around the application's callbacks
                 if width:
-                    self._absorb(width, closing=krylov.steps >= last)
+                    self._absorb(width, final=krylov.steps >= last)
                 stuck = krylov.failed and not self._settings.adaptive
                 ends = krylov.steps >= last or krylov.invariant or krylov.not_finite or stuck
                 if not ends and krylov.steps % big_step == 0:
@@ -102,16 +102,16 @@ class Cycle:
             return self._width(room)
         return width
 
-    def _absorb(self, width: int, closing: bool) -> None:
+    def _absorb(self, width: int, final: bool) -> None:
         """Orthogonalize the new block, keep what is sound, and learn from it."""
         krylov, settings = self._krylov, self._settings
         first, repairs = krylov.steps - width, self._statistics.repairs
-        hopeful = closing and width > 1 and self._pace.expects_conditioned()
-        refused = hopeful and not krylov.close(width)
-        if refused or not hopeful:
+        tried = final and width > 1 and self._pace.expects_conditioned()
+        closed = tried and krylov.close(width)
+        if not closed:
             krylov.orthogonalize(width)
         amplification = self._guard(first, width)
-        if refused:
+        if tried and not closed:
             self._pace.observe_refusal()
         kept = len(amplification)
         self._learn(cut=kept < width)

@@ -76,7 +76,7 @@ class KrylovSpace:
     def close(self, width: int) -> bool:
         """Let a cycle's last block skip the first stage, if it is well conditioned as it is.
 
-        Return False if it still needs `orthogonalize`.
+        Return False if it still needs `orthogonalize`, which it does not after a repair either.
         """
         return self._guarded(self._close, self._panel(self._basis.size - width)) is not False
 

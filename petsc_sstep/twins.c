@@ -231,7 +231,7 @@ FUNCTION(banded_codes) {
     const idx bytes = codes.itemsize;
     void *at = codes.buf;
     PyBuffer_Release(&codes);
-    REQUIRE(bands >= 1 && bands <= 4);
+    REQUIRE(bands >= 1 && bands <= 4 && (bytes == 1 || bytes == 2 || bytes == 4 || bytes == 8));
     uint64_t low[4], span[4];
     FOR(b, 4) low[b] = 2 * (b * size / bands);
     FOR(b, 4) span[b] = MIN(2 * ((b + 1) * size / bands) - low[b], 1 << 16);

@@ -39,6 +39,7 @@ needs_matrices = pytest.mark.skipif(
     not MATRICES, reason="set PETSC_SSTEP_MATRICES to a folder of Matrix Market files"
 )
 deferring = mock.patch("petsc_sstep.workspace._LONG", 0)  # updates, however short the vectors
+closing = mock.patch("petsc_sstep.pace.Pace.expects_conditioned", lambda _: True)  # always try
 _prefixes = itertools.count()
 
 

@@ -30,14 +30,21 @@ PANELS = slice(0, 2), slice(2, 7), slice(7, 8), slice(8, 14)
 either_kernels = pytest.mark.parametrize("kernels", ["auto", "blas"])
 
 
+def spoiled(fault):
+    X = random((ROWS, COLUMNS))
+    X[:, 4] *= {"dependent": 5e-5, "tiny": 1e-100, "huge": 1e100}[fault]
+    X[:, 4] += X[:, 0] * (fault == "dependent")
+    return X
+
+
 class Pair:
     """Two blocks with the same columns, of which one is swept through a `Deferral`."""
 
-    def __init__(self, kernels, X):
+    def __init__(self, kernels, X, every_panel=True):
         template = PETSc.Vec().createSeq(ROWS, comm=PETSc.COMM_SELF)
         self.plain, self.block = (allocate(template, COLUMNS, kernels) for _ in range(2))
         self.plain.array[:ROWS] = self.block.array[:ROWS] = X
-        self.deferral = Deferral(self.block, COLUMNS, every_panel=True)
+        self.deferral = Deferral(self.block, COLUMNS, every_panel)
         self.R = np.linalg.qr(X[:100], "r")  # as from a sketch
 
     def sweep(self, *arguments, atol=1e-11):
@@ -47,6 +54,14 @@ class Pair:
     def grow(self, V, **keywords):
         Q = slice(0, V.start)
         self.sweep(V, Q, self.R[Q, V], self.R[V, V], slice(0, V.stop), **keywords)
+
+    def close(self, V):
+        """Offer the deferral the whole basis's factor; if it agrees, apply that to the other."""
+        whole = slice(0, V.stop)
+        R = np.linalg.qr(self.plain.array[:, whole], "r")
+        if closed := self.deferral.close(V, R):
+            self.plain.sweep(whole, NONE, None, R, NONE)
+        return closed
 
     def updated(self, atol=1e-11):
         """List the columns that are the same in both blocks."""
@@ -74,10 +89,7 @@ def test_only_last_columns_are_updated_until_the_basis_is_needed(kernels):
 @either_kernels
 @pytest.mark.parametrize("fault", ["dependent", "tiny", "huge"])
 def test_a_bad_panel_ends_the_deferral(kernels, fault):
-    X = random((ROWS, COLUMNS))
-    X[:, 4] *= {"dependent": 1e-4, "tiny": 1e-100, "huge": 1e100}[fault]
-    X[:, 4] += X[:, 0] * (fault == "dependent")
-    pair = Pair(kernels, X)
+    pair = Pair(kernels, spoiled(fault))
     for V in PANELS:
         with np.errstate(all="ignore"):
             pair.grow(V, atol=1e-9)
@@ -93,6 +105,34 @@ def test_generating_from_a_deferred_column_updates_it(kernels, column, settled):
         pair.grow(V)
     pair.deferral.resume(column)
     assert (4 in pair.updated()) == settled
+
+
+@pytest.mark.serial
+@either_kernels
+@pytest.mark.parametrize("every_panel", [False, True])
+def test_closing_updates_nothing_until_the_basis_grows_on(kernels, every_panel):
+    pair = Pair(kernels, random((ROWS, COLUMNS)), every_panel)
+    for V in PANELS[:-1]:
+        pair.grow(V)
+    assert pair.deferral.used == every_panel
+    before, y = pair.block.array.copy(), random(COLUMNS)
+    assert pair.close(PANELS[-1])
+    np.testing.assert_array_equal(pair.block.array, before)
+    np.testing.assert_allclose(before @ pair.deferral.stored(y), pair.plain.array @ y, atol=1e-12)
+    pair.deferral.resume(COLUMNS - 1)
+    assert pair.updated() == list(range(COLUMNS))
+    assert pair.deferral.used
+    pair.deferral.resume(0)
+    assert not pair.deferral.used
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("fault", ["dependent", "tiny", "huge"])
+def test_a_bad_panel_does_not_close_the_basis(fault):
+    pair = Pair("auto", spoiled(fault))
+    pair.grow(PANELS[0])
+    assert not pair.close(PANELS[1])
+    pair.grow(PANELS[1], atol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,19 @@ from scipy import sparse
 
 from petsc_sstep.sketch import SKETCHES
 
-from .support import ALL_SCHEMES, GMRES, OURS, deferring, gather, make_ksp, mat, random, run, vec
+from .support import (
+    ALL_SCHEMES,
+    GMRES,
+    OURS,
+    closing,
+    deferring,
+    gather,
+    make_ksp,
+    mat,
+    random,
+    run,
+    vec,
+)
 
 SPECTRA = {
     "uniform": lambda rng, n: rng.uniform(0.05, 1, n),
@@ -78,6 +90,7 @@ def test_never_falsely_converged(batch):
 
 @pytest.mark.parametrize("scheme", ["two_stage_rand", "two_stage_pip"])
 @deferring
+@closing
 def test_never_falsely_converged_with_deferred_updates(scheme):
     for seed in range(60):
         check(seed, f"-ksp_sstep_ortho {scheme}")

@@ -34,7 +34,7 @@ class Deferral:
         self._S, self._gram = np.zeros((2, capacity, capacity), PETSc.ScalarType)
         self._size = 0  # the columns that these two describe
         self._pending = False  # whether S differs from the identity
-        self._closed = False
+        self._closed = False  # whether the last column is deferred too
 
     def sweep(self, V: slice, Q: slice, C: Array | None, R: Array | None, P: slice) -> Array:
         """See `Block.sweep`."""
