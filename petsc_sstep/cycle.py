@@ -106,7 +106,7 @@ class Cycle:
         """Orthogonalize the new block, keep what is sound, and learn from it."""
         krylov, settings = self._krylov, self._settings
         first, repairs = krylov.steps - width, self._statistics.repairs
-        tried = final and width > 1 and self._pace.expects_conditioned()
+        tried = final and width > 1 and krylov.closable and self._pace.expects_conditioned()
         closed = tried and krylov.close(width)
         if not closed:
             krylov.orthogonalize(width)

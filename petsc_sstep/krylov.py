@@ -1,13 +1,13 @@
 """Grow a Krylov basis block by block, whatever goes wrong in the orthogonalization."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from petsc4py import PETSc
 
 from . import least_squares
-from .basis import RankLoss
+from .basis import Deferral, RankLoss
 from .ortho import Orthogonalization
 from .ortho.repair import repair
 from .ortho.two_stage import TwoStage
@@ -57,6 +57,11 @@ class KrylovSpace:
     def steps(self) -> int:
         """The number of products that the basis holds."""
         return max(self._basis.size - 1, 0)
+
+    @property
+    def closable(self) -> bool:
+        """Whether `close` may be tried: in the first big panel of a scheme that can defer."""
+        return self._deferral is not None and not self._basis.finished
 
     def matrices(self, steps: int) -> tuple[Array, Array]:
         """Return views of K and Z for the first steps."""
@@ -162,11 +167,8 @@ class KrylovSpace:
 
     def _close(self, V: slice) -> bool:
         """Run the second stage on the coordinates alone."""
-        scheme, deferral, n = self._scheme, self._deferral, V.stop
-        if deferral is None or self._basis.finished or not isinstance(scheme, TwoStage):
-            return False
-        R = scheme.factor(self._basis, V)
-        if len(R) < n or not deferral.close(V, R):
+        n, R = V.stop, cast(TwoStage, self._scheme).factor(self._basis, V)
+        if len(R) < n or not cast(Deferral, self._deferral).close(V, R):
             return False
         coordinates = self._basis.coordinates[:, :n, :n]
         coordinates[:] = R @ coordinates

@@ -3,13 +3,18 @@
 import contextlib
 from unittest import mock
 
+import numpy as np
 import pytest
+from numpy.linalg import LinAlgError
+from scipy import sparse
 
 from petsc_sstep import gallery
 from petsc_sstep.krylov import KrylovSpace
+from petsc_sstep.ortho.two_stage import TwoStageRand
+from petsc_sstep.pace import Pace
 from petsc_sstep.restarts import Solve
 
-from .support import GMRES, OURS, assert_same, both, closing, deferring, solve, vec
+from .support import GMRES, OURS, assert_same, both, closing, deferring, mat, solve, vec
 
 LONG = "-ksp_max_it 120 -ksp_rtol 1e-30"
 either_length = pytest.mark.parametrize("long", [False, True])
@@ -54,7 +59,7 @@ def test_each_cycle_saves_a_reduction(long, scheme, restart):
 def test_the_papers_schemes_are_kept(own):
     with attempts() as outcomes:
         solve(*laplacian(), f"{OURS} {LONG} -ksp_sstep_step 5 -ksp_sstep_{own}")
-    assert not any(outcomes)
+    assert not outcomes
 
 
 @either_length
@@ -66,6 +71,35 @@ def test_an_ill_conditioned_block_gets_its_first_stage(long):
     assert_same(ours, solve(A, b, f"{GMRES} {LONG}"))
     assert False in outcomes
     assert not ours.statistics.repairs
+
+
+@either_length
+@closing
+def test_a_krylov_space_that_ends_in_the_last_block(long):
+    A = mat(sparse.diags(np.resize(np.arange(1.0, 9), 200)))
+    with (
+        attempts(long) as outcomes,
+        mock.patch.object(Pace, "next_width", lambda _, room, *a: room),
+    ):
+        ours, theirs = both(A, vec(A), "-ksp_gmres_restart 12")
+    assert outcomes == [False]
+    assert (ours.reason > 0, ours.iterations) == (True, theirs.iterations)
+    assert ours.residual < 1e-8
+
+
+@either_length
+def test_a_repaired_cycle_is_not_closed(long):
+    failures, original = [LinAlgError], TwoStageRand.preprocess
+
+    def preprocess(scheme, basis, Q, V):
+        if V.start > 2 and failures:
+            raise failures.pop()
+        return original(scheme, basis, Q, V)
+
+    with attempts(long) as outcomes, mock.patch.object(TwoStageRand, "preprocess", preprocess):
+        ours, theirs = both(*laplacian(), LONG)
+    assert_same(ours, theirs, digits=7)
+    assert (ours.statistics.repairs, outcomes) == (1, [True] * 3)
 
 
 def test_refusals_do_not_recur():

@@ -37,3 +37,12 @@ def test_the_last_block_covers_the_predicted_iterations(remaining):
     pace = warmed_up()
     pace.observe_norms([1.0, 0.5])
     assert pace.next_width(15, 45, 1.1 * 0.5**remaining) == remaining
+
+
+def test_an_ill_conditioned_block_is_remembered_for_one_more_cycle():
+    pace, expectations = warmed_up(), []
+    for amplification in 10, 5e4, 10, 10:
+        pace.observe_cycle(1e-3)
+        pace.observe_block(2, [1.0, amplification])
+        expectations.append(pace.expects_conditioned())
+    assert expectations == [True, False, False, True]
