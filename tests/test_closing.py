@@ -12,7 +12,7 @@ from petsc_sstep import gallery
 from petsc_sstep.krylov import KrylovSpace
 from petsc_sstep.ortho.two_stage import TwoStageRand
 from petsc_sstep.pace import Pace
-from petsc_sstep.restarts import Solve
+from petsc_sstep.referee import Referee
 
 from .support import GMRES, OURS, assert_same, both, closing, deferring, mat, solve, vec
 
@@ -134,12 +134,12 @@ def test_convergence_is_confirmed_after_a_deferred_update(long):
     """A correction that looks as accurate as KSPGMRES's would be believed otherwise."""
     A, b = laplacian()
     tolerance = 1.0001 * solve(A, b, f"{GMRES} -ksp_max_it 24").history[-1]
-    judge, options = Solve._judge, f"{OURS} -ksp_atol {tolerance} -ksp_max_it {24 + 36 * long}"
+    judge, options = Referee._judge, f"{OURS} -ksp_atol {tolerance} -ksp_max_it {24 + 36 * long}"
 
     def lightly(self, cycle, solution, reason):
         return judge(self, cycle, solution._replace(weight=solution.length), reason)
 
-    with attempts(long) as outcomes, mock.patch.object(Solve, "_judge", lightly):
+    with attempts(long) as outcomes, mock.patch.object(Referee, "_judge", lightly):
         ours = solve(A, b, options)
     assert long or outcomes == [True]
     assert (ours.reason, ours.iterations) == (3, 24)

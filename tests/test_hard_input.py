@@ -1,9 +1,13 @@
 """Systems on which an s-step method is tempted to go wrong."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from petsc4py import PETSc
 from scipy import sparse
+
+from petsc_sstep.system import System
 
 from .support import (
     ALL_SCHEMES,
@@ -209,6 +213,25 @@ def test_tolerance_beyond_the_attainable_accuracy():
     ours, theirs = both(A, vec(A), "-ksp_rtol 1e-16 -pc_type bjacobi -ksp_gmres_restart 100")
     assert ours.residual <= 10 * theirs.residual
     assert ours.reason > 0 or theirs.reason < 0
+
+
+@pytest.mark.parametrize(
+    ("changes", "cycles", "residual"),
+    [([1e-4, 1e-6], 3, 2e-8), ([1e-4] + [1e-6] * 9, 3, 3e-6), ([1e-6, 1e-3], 2, 2e-3)],
+)
+def test_after_a_false_claim_it_goes_on_while_the_residual_halves(changes, cycles, residual):
+    """The matrix changes before each check, as rounding errors would at their own level."""
+    A, original, factors = convection(), System.residual, iter(changes)
+
+    def recompute(system, x):
+        if x is not None:
+            A.scale(1 + next(factors, 0))
+        original(system, x)
+
+    with mock.patch.object(System, "residual", recompute):
+        ours = solve(A, vec(A), f"{OURS} -ksp_gmres_restart 200")
+    assert (ours.reason, ours.statistics.cycles) == (2, cycles)
+    assert ours.residual <= residual
 
 
 def test_happy_breakdown_without_a_norm():
