@@ -49,7 +49,7 @@ class Referee:
         self._x, self._space, self._system = x, space, system
         self._progress, self._polynomial, self._pace = progress, polynomial, pace
         self._epsilon = small.epsilon(np.dtype(PETSc.ScalarType))
-        self._checked = False  # a claim of convergence; if the solve goes on, it was false
+        self._checked = False  # whether a claim was checked: as the solve went on, it was false
 
     def conclude(self, cycle: Cycle, reason: int) -> tuple[int, float]:
         """Update x. Return the reason to stop, or 0 and the residual norm to restart from."""
