@@ -139,8 +139,9 @@ def test_convergence_is_confirmed_after_a_deferred_update(long):
     def lightly(self, cycle, solution, reason):
         return judge(self, cycle, solution._replace(weight=solution.length), reason)
 
-    with attempts(long) as outcomes, mock.patch.object(Referee, "_judge", lightly):
+    even_blocks = mock.patch.object(Pace, "next_width", lambda _, room, *rest: min(room, 3))
+    with attempts(long) as outcomes, mock.patch.object(Referee, "_judge", lightly), even_blocks:
         ours = solve(A, b, options)
-    assert long or outcomes == [True]
+    assert outcomes == [True] * (not long)
     assert (ours.reason, ours.iterations) == (3, 24)
     assert ours.statistics.operator_applications == sum(ours.statistics.widths) + 1
