@@ -128,7 +128,11 @@ class Cycle:
             )
 
     def _guard(self, first: int, width: int) -> list[float]:
-        """Cut the block where it is too ill conditioned; return the kept steps' amplification."""
+        """Cut the block where it is too ill conditioned; return the kept steps' amplification.
+
+        That is how much they magnify errors in the products Op·z; plain Arnoldi has 1. Taken from
+        all of Z, it sees the growth from block to block as well as that within one.
+        """
         krylov = self._krylov
         amplification = [1.0] * min(krylov.steps - first, 1)
         if krylov.steps > first + 1:

@@ -89,8 +89,9 @@ def test_never_falsely_converged(batch):
 
 
 @pytest.mark.parametrize("scheme", ["two_stage_rand", "two_stage_pip"])
+@pytest.mark.parametrize("always_close", [False, True])
 @deferring
-@closing
-def test_never_falsely_converged_with_deferred_updates(scheme):
+def test_never_falsely_converged_with_deferred_updates(scheme, always_close):
+    run_check = closing(check) if always_close else check
     for seed in range(60):
-        check(seed, f"-ksp_sstep_ortho {scheme}")
+        run_check(seed, f"-ksp_sstep_ortho {scheme}")

@@ -1,6 +1,8 @@
 """Two-stage schemes: panels are only kept well conditioned, and big panels made orthonormal."""
 
 from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -31,13 +33,8 @@ class TwoStage(Orthogonalization):
 
     def extend(self, basis: Basis, V: slice) -> None:
         Q = slice(basis.finished, V.start)
-        if not width(Q):
-            self._R2, self._gram = np.empty((0, 0), PETSc.ScalarType), None
         bcgs(basis, slice(0, basis.finished), V)
-        try:
-            C, R = self.preprocess(basis, Q, V)
-        finally:  # a failure in the panel before comes first, as it may have caused this one
-            self._extend_factor(Q)
+        C, R = self._first_reduction(Q, self.preprocess, basis, Q, V)
         self._gram = basis.update(V, Q, C, R, inner=slice(Q.start, V.stop))
 
     def factor(self, basis: Basis, V: slice) -> Array:
@@ -45,12 +42,7 @@ class TwoStage(Orthogonalization):
 
         `extend` may still follow.
         """
-        if not V.start:
-            self._R2, self._gram = np.empty((0, 0), PETSc.ScalarType), None
-        try:
-            G = basis.inner(slice(0, V.stop), V)
-        finally:
-            self._extend_factor(slice(0, V.start))
+        G = self._first_reduction(slice(0, V.start), basis.inner, slice(0, V.stop), V)
         return small.cholesky(G, self._R2)
 
     def finish(self, basis: Basis) -> None:
@@ -71,6 +63,15 @@ class TwoStage(Orthogonalization):
         if wait:  # in the first big panel R₂ is all that is needed: no tall triangular solve
             self._extend_factor(slice(0, basis.size))
         return self._R2
+
+    def _first_reduction(self, Q: slice, work: Callable[..., Any], *arguments: Any) -> Any:
+        """Make a new panel's reduction, which also brings R₂ up to the columns Q before it."""
+        if not width(Q):
+            self._R2, self._gram = np.empty((0, 0), PETSc.ScalarType), None
+        try:
+            return work(*arguments)
+        finally:  # a failure in the panel before comes first, as it may have caused this one
+            self._extend_factor(Q)
 
     def _extend_factor(self, panel: slice) -> None:
         """Extend R₂ to all of the big panel by one step of block Cholesky."""
