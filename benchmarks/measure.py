@@ -11,11 +11,13 @@ from statistics import median
 
 from petsc4py import PETSc
 
+import petsc_sstep.ksp  # noqa: F401  (its log events; and it counts towards the peak of memory)
 from petsc_sstep import gallery
 
 from . import probe
+from .harness import OURS
+from .paired import race  # noqa: F401  (called by name, like the functions here)
 
-OURS = "-ksp_type python -ksp_python_type petsc_sstep.SStepGMRES"
 WORLD = PETSc.COMM_WORLD.tompi4py()
 
 
@@ -86,7 +88,7 @@ class System:
     def _operator_time(self):
         # Multigrid calls MatMult itself, so there the one outer product goes uncounted instead.
         events = {"gamg": ["PCApply"], "none": ["MatMult"]}.get(self.pc.getType())
-        events = events or ["MatMult", "PCApply"]
+        events = [*(events or ["MatMult", "PCApply"]), "SStepMatMult"]
         return sum(PETSc.Log.Event(name).getPerfInfo()["time"] for name in events)
 
 
@@ -132,8 +134,6 @@ def memory(solver, **system):
         return WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024
 
     system = System(**system)
-    if solver_options(solver).startswith(OURS):
-        import petsc_sstep.ksp  # noqa: F401  (counts towards the peak, not the solver's share)
     before = peak()
     runs = [system.solve(solver)]
     after = peak()

@@ -8,8 +8,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_sstep.basis import NONE, allocate
+from petsc_sstep.bridge import threads
 from petsc_sstep.sketch import SKETCHES, Embedding
-from petsc_sstep.threads import one_thread_per_rank
 
 WORLD = PETSc.COMM_WORLD.tompi4py()
 BASIS = 52  # the middle of a cycle of 100
@@ -22,7 +22,9 @@ def measure(library, rows, repeats):
     """
     limits = ctypes.CDLL(library)
     limits.multiply_add.restype = ctypes.c_double
-    block = allocate(PETSc.Vec().createSeq(rows, comm=PETSc.COMM_SELF), 102, "fused")
+    block = allocate(PETSc.Vec().createSeq(rows, comm=PETSc.COMM_SELF), "fused")
+    block.resize(102)
+    threads.limit()
     block.array[:rows] = np.random.default_rng(0).random((rows, 1))
     whole = ctypes.c_void_p(block.array.ctypes.data), ctypes.c_ssize_t(block.array.size)
     chains = ctypes.c_ssize_t(10**7), ctypes.c_double(0.5), ctypes.byref(ctypes.c_double())
@@ -39,11 +41,10 @@ def measure(library, rows, repeats):
     times = {name: [] for name in cases}
     for _ in range(repeats):
         for name, (work, _, _) in cases.items():
-            with one_thread_per_rank():
-                WORLD.Barrier()
-                start = time.perf_counter()
-                work()
-                times[name].append(max(WORLD.allgather(time.perf_counter() - start)))
+            WORLD.Barrier()
+            start = time.perf_counter()
+            work()
+            times[name].append(max(WORLD.allgather(time.perf_counter() - start)))
     times = {name: np.array([min(own), np.median(own)]) for name, own in times.items()}
     column, flop = times.pop("bandwidth") / 102, times.pop("flops") / cases["flops"][2]
     return {

@@ -8,6 +8,8 @@ Orthogonalization Algorithms for s-step GMRES*.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from .bridge.traps import Traps
+
 if TYPE_CHECKING:
     from .basis import Basis, RankLoss
     from .ksp import SStepGMRES
@@ -34,6 +36,7 @@ _HOMES = {
     "Sketch": "sketch",
     "Statistics": "statistics",
     "block_qr": "qr",
+    "create": "ksp",  # PETSc calls it if it is given the package's name without the class
 }
 
 
@@ -41,4 +44,5 @@ def __getattr__(name: str) -> Any:
     # Importing petsc4py.PETSc initializes PETSc, so wait: petsc4py.init(argv) may be still to come.
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    with Traps():  # modules may work out limits by overflowing
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)

@@ -3,19 +3,30 @@
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from petsc4py import PETSc
 
-from . import hooks, options
-from .options import Settings
-from .restarts import Solve
+from . import options
+from .bridge import gmres_calls, table, threads
+from .bridge.interrupts import WATCH, guarded
+from .bridge.traps import Traps
+from .solver.settings import Settings
+from .solver.solve import Solve
+from .solver.spectrum import Spectrum
+from .solver.state import State
+from .solver.workspace import Workspace, layout
 from .statistics import Statistics
-from .threads import one_thread_per_rank, threaded_blas
-from .workspace import Workspace, layout
 
-# Each KSPSetFromOptions may replace the context, so what its functions set is left on the KSP.
-_HANDED_ON = "petsc_sstep.calls"
+# Each KSPSetFromOptions may replace the context, so what has been set is left on the KSP.
+_HANDED_ON = "petsc_sstep.settings"
+_NO_TABLE = "this PETSc's KSP is not laid out as expected, so a Python KSP cannot provide"
+
+
+def create(ksp: PETSc.KSP) -> None:
+    """Take the place of a module that ``-ksp_python_type`` has named without the class."""
+    ksp.setPythonContext(SStepGMRES())
 
 
 class SStepGMRES:
@@ -30,8 +41,9 @@ class SStepGMRES:
     **keywords
         Any option, without its ``ksp_sstep_`` or ``ksp_gmres_``: ``restart``, ``step``,
         ``big_step``, ``ortho``, ``sketch``, ``sketch_size``, ``seed``, ``basis``, ``adaptive``,
-        ``flexible``, ``kernels``, ``monitor`` and ``breakdown_tolerance``. ``ortho`` and
-        ``sketch`` also take objects, and ``sketch`` an n × d Mat. Options win over keywords.
+        ``flexible``, ``deflate``, ``kernels``, ``powers``, ``monitor`` and
+        ``breakdown_tolerance``. ``ortho`` and ``sketch`` also take objects, and ``sketch`` an
+        n × d Mat. Options win over keywords.
 
     Attributes
     ----------
@@ -46,42 +58,52 @@ class SStepGMRES:
     def __init__(self, **keywords: Any) -> None:
         self.statistics = Statistics()
         self._keywords = options.parse_keywords(keywords)
-        self._options: dict[str, Any] | None = None
-        self._calls: dict[str, Any] = {}  # from KSPGMRESSetRestart and the like
+        self._set: dict[str, Any] = {}  # by options, and by KSPGMRESSetRestart and the like
+        self._has_read_options = self._has_table = self._is_clean = False
         self._settings: Settings | None = None
         self._space: Workspace | None = None
+        self._spectrum: Spectrum | None = None
         self._solve: Solve | None = None
+        self._iterate: PETSc.Vec | None = None  # for KSPBuildSolution without a Vec
 
     def create(self, ksp: PETSc.KSP) -> None:
         """Attach to a KSP."""
-        self._calls = ksp.getAttr(_HANDED_ON) or {}
+        self._set = {**self._set, **(ksp.getAttr(_HANDED_ON) or {})}
         self._settings = None
-        hooks.support_norms(ksp, right_only=self._given().get("flexible", False))
-        hooks.listen(ksp, self._put, lambda key: self._given().get(key, options.RESTART))
-        threaded_blas()  # finding the libraries takes longer than a small solve
+        with Traps():
+            gmres_calls.support_norms(ksp, right_only=self._get("flexible"))
+            gmres_calls.listen(ksp, self._put, self._get)
+            self._has_table = table.fill(ksp, self._current_iterate, self._current_spectrum)
+            threads.restore(threads.limit())  # finding the libraries takes longer than a solve
 
     def destroy(self, ksp: PETSc.KSP) -> None:
         """Detach from the KSP, and free the memory."""
         self.reset(ksp)
-        hooks.stop_listening(ksp)
-        if self._calls:
-            ksp.setAttr(_HANDED_ON, self._calls)
+        gmres_calls.stop_listening(ksp)
+        table.clear(ksp)
+        if self._set:
+            ksp.setAttr(_HANDED_ON, self._set)
 
     def reset(self, ksp: PETSc.KSP) -> None:
         """Free the memory."""
-        if self._space is not None:
-            self._space.destroy()
-            self._space = None
+        held = self._spectrum, self._iterate, self._space
+        self._spectrum = self._iterate = self._space = None
+        for item in held:
+            if item is not None:
+                item.destroy()
 
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
-        """Read and check the options."""
+        """Read and check the options. A setting stays until it is given anew."""
         prefix = ksp.getOptionsPrefix() or ""
         if PETSc.Options().hasName("help"):
             PETSc.Sys.Print(options.help_text(prefix), comm=ksp.getComm())
-        with _reported():
-            self._options, self._settings = options.read_database(prefix), None
-        self._calls = {key: self._calls[key] for key in self._calls.keys() - self._options.keys()}
-        hooks.support_norms(ksp, right_only=self._settled(ksp).flexible)
+        with _reported(), Traps():
+            given = {**self._set, **options.read_database(prefix)}
+            settings = options.settle({**self._keywords, **given}, prefix)
+        self._set, self._has_read_options = given, True
+        if settings != self._settings:
+            self._settings = settings
+        gmres_calls.support_norms(ksp, right_only=settings.flexible)
 
     def setUp(self, ksp: PETSc.KSP) -> None:
         """Check the settings. Memory is allocated by the first solve, which knows the Vec type."""
@@ -98,26 +120,48 @@ class SStepGMRES:
                     "preconditioned otherwise"
                 )
 
-    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Solve Ax = b."""
-        self._run(ksp, b, x, transpose=False)
+    def _run(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> bool:
+        """Solve. Tell whether Ctrl-C was pressed."""
+        watches, interrupted = WATCH.begin(), False
+        limited: list[Any] = []
+        try:
+            with Traps() as traps:
+                space, spectrum = self._prepare(ksp, x)
+                limited = threads.limit()
+                state = State(ksp, b, space, transpose, traps)
+                state.watches, self.statistics = watches, state.statistics
+                self._solve, self._is_clean = Solve(state, x, spectrum), False
+                self._solve.run()
+                self._is_clean, interrupted = True, state.interrupted
+        except Exception as error:
+            _report(error)
+            raise
+        finally:
+            self._solve = None  # it refers to the KSP, which would then never be freed
+            threads.restore(limited)
+            interrupted = watches and WATCH.end(interrupted)
+        return interrupted
 
-    def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Solve Aᵀx = b."""
-        self._run(ksp, b, x, transpose=True)
+    def _recover(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Leave the KSP usable after an exception, wherever that arose."""
+        self._solve = None
+        if self._spectrum is not None:
+            self._spectrum.begin_solve()
+        gmres_calls.abandon_solve(ksp, b)
+
+    solve = guarded(partial(_run, transpose=False), WATCH.note_early, _recover)
+    solveTranspose = guarded(partial(_run, transpose=True), WATCH.note_early, _recover)
 
     def buildSolution(self, ksp: PETSc.KSP, x: PETSc.Vec) -> None:
         """Put the current iterate in x."""
         if not x.handle:
             with _reported():
-                raise ValueError(
-                    "KSPBuildSolution needs a Vec: a Python KSP cannot return one of its own, "
-                    "which -ksp_monitor_solution and trust-region SNES ask for"
-                )
+                raise RuntimeError(f"{_NO_TABLE} KSPBuildSolution without a Vec")
         if self._solve is None:
             ksp.getSolution().copy(x)
         else:
-            self._solve.build_solution(x)
+            with Traps():
+                self._solve.build_solution(x)
 
     def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
         """Describe the settings, for ``-ksp_view``."""
@@ -126,45 +170,63 @@ class SStepGMRES:
             for line in lines + (self._space.describe() if self._space else []):
                 viewer.printfASCII(f"  {line}\n")
 
-    def _run(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> None:
-        settings, space = self._settled(ksp), self._space
-        with _reported(), one_thread_per_rank():
-            if space is None or space.settings is not settings or space.layout != layout(x):
-                self.reset(ksp)
-                self._space = space = Workspace(x, settings, ksp.getOptionsPrefix() or "")
-            self._solve = Solve(ksp, b, x, space, transpose)
-            self.statistics = self._solve.statistics
-            try:
-                self._solve.run()
-            finally:
-                self._solve = None  # it refers to the KSP, which would then never be freed
+    def _prepare(self, ksp: PETSc.KSP, x: PETSc.Vec) -> tuple[Workspace, Spectrum]:
+        settings, space = self._settings or self._settled(ksp), self._space
+        if not self._has_table and (table.wants_spectrum(ksp) or table.wants_ritz_pairs(ksp)):
+            raise RuntimeError(f"{_NO_TABLE} eigenvalues, singular values or Ritz pairs")
+        if space is None or space.settings is not settings or space.layout != layout(x):
+            self.reset(ksp)
+            self._space = space = Workspace(x, settings, ksp.getOptionsPrefix() or "")
+        elif not self._is_clean:
+            space.reclaim()
+        self._spectrum = self._spectrum or Spectrum(space)
+        return space, self._spectrum
 
-    def _given(self) -> dict[str, Any]:
-        return {**self._keywords, **(self._options or {}), **self._calls}
+    def _current_iterate(self) -> PETSc.Vec | None:
+        """Return the iterate in a Vec of ours, or None outside a solve."""
+        if self._solve is None or self._space is None:
+            return None
+        if self._iterate is None:
+            self._iterate = self._space.work.duplicate()
+        with Traps():
+            self._solve.build_solution(self._iterate)
+        return self._iterate
+
+    def _current_spectrum(self) -> Spectrum | None:
+        return self._spectrum
 
     def _settled(self, ksp: PETSc.KSP) -> Settings:
         if self._settings is None:
             prefix = ksp.getOptionsPrefix() or ""
-            with _reported():
-                if self._options is None:
-                    self._options = options.read_database(prefix)
-                self._settings = options.settle(self._given(), prefix)
+            with _reported(), Traps():
+                if not self._has_read_options:
+                    self._set = {**options.read_database(prefix), **self._set}
+                    self._has_read_options = True
+                self._settings = options.settle({**self._keywords, **self._set}, prefix)
         return self._settings
+
+    def _get(self, key: str) -> Any:
+        defaults = {"restart": options.RESTART, "flexible": False}
+        return {**defaults, **self._keywords, **self._set}[key]
 
     def _put(self, key: str, value: Any) -> None:
         with _reported():
-            self._calls[key] = options.OPTIONS[key].parse(value)
+            self._set[key] = options.OPTIONS[key].parse(value)
         if self._settings is not None and getattr(self._settings, key) != value:
             self._settings = None
 
 
+def _report(error: Exception) -> None:
+    """Print an exception before it is raised: a C or Fortran host would not."""
+    if not isinstance(error, PETSc.Error) and not hasattr(error, "_petsc_sstep_printed"):
+        vars(error)["_petsc_sstep_printed"] = True
+        print(f"petsc_sstep: {type(error).__name__}: {error}", file=sys.stderr, flush=True)
+
+
 @contextmanager
 def _reported() -> Iterator[None]:
-    """Print an exception before it is raised: a C or Fortran host would not."""
     try:
         yield
-    except PETSc.Error:
-        raise
     except Exception as error:
-        print(f"petsc_sstep: {type(error).__name__}: {error}", file=sys.stderr, flush=True)
+        _report(error)
         raise

@@ -9,9 +9,10 @@ from typing import Any
 from petsc4py import PETSc
 
 from .basis import physical_memory
-from .compiled import WHY_MISSING
+from .kernels.compiled import WHY_MISSING
 from .ortho import SCHEMES, Orthogonalization
 from .sketch import SKETCHES, Sketch
+from .solver.settings import Settings, label
 
 RESTART = 30
 ORTHO = "two_stage_rand"
@@ -106,6 +107,9 @@ OPTIONS = {
         "allowed error of the residual estimate at a restart, relative to the cycle's first norm",
         _positive,
     ),
+    "deflate": _integer(
+        "ksp_sstep_deflate", 0, "0", "harmonic Ritz vectors kept at a restart, k, at most m - 2"
+    ),
     "step": _integer(
         "ksp_sstep_step", 1, f"{STEP}; {PAPER_STEP} if not adaptive", "the widest block, s"
     ),
@@ -131,6 +135,12 @@ OPTIONS = {
     "kernels": _choice(
         "ksp_sstep_kernels", ("auto", "fused", "blas"), "auto", "the C kernels or BLAS, on the host"
     ),
+    "powers": _choice(
+        "ksp_sstep_powers",
+        ("auto", "fused", "petsc"),
+        "auto",
+        "multiply by our own copy of an AIJ matrix, or by MatMult",
+    ),
     "monitor": _flag("ksp_sstep_monitor", "false", "print a line for each block"),
 }
 
@@ -142,48 +152,6 @@ WITHOUT_EFFECT = (
     "ksp_gmres_cgs_refinement_type",
     "ksp_gmres_krylov_monitor",
 )
-
-
-@dataclass(frozen=True)
-class Settings:
-    """Every option's value in force. `step` ≤ `big_step` ≤ `restart`."""
-
-    restart: int
-    step: int
-    big_step: int
-    ortho: str | Orthogonalization
-    basis: str
-    adaptive: bool
-    sketch: str | Sketch | PETSc.Mat = "sparse_sign"
-    sketch_size: int | None = None
-    seed: int = 0
-    breakdown_tolerance: float = 0.1
-    flexible: bool = False
-    kernels: str = "auto"
-    monitor: bool = False
-
-    def scheme(self) -> Orthogonalization:
-        """Return the scheme: a new one, unless the user gave an object."""
-        return SCHEMES[self.ortho]() if isinstance(self.ortho, str) else self.ortho
-
-    def embedded(self, scheme: Orthogonalization) -> int:
-        """Return how many vectors the sketch must embed for a scheme; 0 if it has no sketch."""
-        return {None: 0, "panel": self.step + 1, "big_panel": self.big_step + 1}[scheme.embeds]
-
-    def describe(self) -> list[str]:
-        """Return the lines of ``-ksp_view``."""
-        width = f"adaptive step up to {self.step}" if self.adaptive else f"fixed step {self.step}"
-        return [
-            f"{'flexible ' * self.flexible}s-step GMRES: restart={self.restart}, {width}, "
-            f"{self.basis} basis",
-            f"orthogonalization: {label(self.ortho)}, big step {self.big_step}",
-        ]
-
-
-def label(component: Any) -> str:
-    """Name a scheme or a sketch."""
-    kind = type(component)
-    return component if isinstance(component, str) else f"{kind.__module__}.{kind.__qualname__}"
 
 
 def parse_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
@@ -249,6 +217,16 @@ def settle(given: Mapping[str, Any], prefix: str = "") -> Settings:
         raise ValueError(
             f"{name(key)}: a sketch of size {size} is too small; it must be at least {least}, the "
             f"number of vectors to embed, and {2 * least} or more is advised"
+        )
+    if settings.deflate > max(restart - 2, 0):
+        raise ValueError(
+            f"{name('deflate')} must be at most {max(restart - 2, 0)}, two less than "
+            f"{name('restart')} {restart}, not {settings.deflate}"
+        )
+    if settings.deflate and not scheme.exact:
+        raise ValueError(
+            f"{name('deflate')} needs an exact scheme, and {name('ortho')} {label(ortho)} knows "
+            "norms only in its sketch"
         )
     if settings.kernels == "fused" and WHY_MISSING:
         raise ValueError(f"{name('kernels')} must be auto or blas here, not fused: {WHY_MISSING}")

@@ -7,9 +7,11 @@ from petsc4py import PETSc
 
 from . import options
 from .basis import RankLoss
-from .small import Array
-from .threads import one_thread_per_rank
-from .workspace import Workspace
+from .bridge import threads
+from .bridge.traps import Traps
+from .kernels.small import Array
+from .solver.settings import Settings, label
+from .solver.workspace import Workspace
 
 _DRAWS = 12  # a CountSketch misses sparse columns one time in four
 
@@ -54,8 +56,10 @@ def block_qr(
     template = V.createVecLeft()
     space = Workspace(template, settings)
     template.destroy()
+    limited = threads.limit()
     try:
-        with one_thread_per_rank(), np.errstate(all="ignore"):
+        with Traps(), np.errstate(all="ignore"):
+            space.reserve(columns, draw=0)
             _factor(V, space)
         Q = V.duplicate()
         for j in range(columns):
@@ -65,6 +69,7 @@ def block_qr(
         Q.assemble()
         return Q, space.basis.coordinates[0, :columns, :columns].copy()
     finally:
+        threads.restore(limited)
         space.destroy()
 
 
@@ -92,7 +97,7 @@ def _factor(V: PETSc.Mat, space: Workspace) -> None:
                     column = error.column if isinstance(error, RankLoss) else start
                     raise _failure(column, stride, settings) from None
                 draw += 1
-                space.draw_sketch(draw)
+                space.reserve(columns, draw)
 
 
 def _load(V: PETSc.Mat, space: Workspace, panel: slice) -> None:
@@ -105,10 +110,10 @@ def _load(V: PETSc.Mat, space: Workspace, panel: slice) -> None:
         space.basis.coordinates[0, j, j] = 1
 
 
-def _failure(column: int, stride: int, settings: options.Settings) -> np.linalg.LinAlgError:
+def _failure(column: int, stride: int, settings: Settings) -> np.linalg.LinAlgError:
     big_panel, offset = divmod(column, stride)
     block = big_panel * -(-stride // settings.step) + offset // settings.step
     return np.linalg.LinAlgError(
-        f"{options.label(settings.ortho)} failed in block {block} at column {column} (both counted "
+        f"{label(settings.ortho)} failed in block {block} at column {column} (both counted "
         "from 0): the columns are too close to dependent for this scheme, or not finite"
     )

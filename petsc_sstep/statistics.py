@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-
-from .small import Array
+from numpy.typing import NDArray
 
 
 @dataclass
@@ -15,7 +15,7 @@ class Statistics:
     Attributes
     ----------
     widths
-        The number of columns kept from each block.
+        The number of columns kept from each block; a single step is a block of one.
     cuts
         Blocks that lost columns because they were ill conditioned.
     repairs
@@ -34,7 +34,7 @@ class Statistics:
     cycles: int = 0
     reductions: int = 0
     operator_applications: int = 0
-    _ritz: Callable[[], Array] | None = field(default=None, repr=False, compare=False)
+    _ritz: Callable[[], NDArray[Any]] | None = field(default=None, repr=False, compare=False)
 
     @property
     def blocks(self) -> int:
@@ -42,6 +42,6 @@ class Statistics:
         return len(self.widths)
 
     @property
-    def ritz_values(self) -> Array:
+    def ritz_values(self) -> NDArray[Any]:
         """Eigenvalue estimates of the preconditioned operator, from the last longest cycle."""
         return np.empty(0, complex) if self._ritz is None else np.sort_complex(self._ritz())

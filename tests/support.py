@@ -38,8 +38,13 @@ MATRICES = sorted(Path(_folder).glob("*.mtx")) if _folder else []
 needs_matrices = pytest.mark.skipif(
     not MATRICES, reason="set PETSC_SSTEP_MATRICES to a folder of Matrix Market files"
 )
-deferring = mock.patch("petsc_sstep.workspace._LONG", 0)  # updates, however short the vectors
-closing = mock.patch("petsc_sstep.pace.Pace.expects_conditioned", lambda _: True)  # always try
+deferring = mock.patch("petsc_sstep.ortho.deferral._LONG", 0)  # however short the vectors
+closing = mock.patch("petsc_sstep.ortho.deferral._MILD", np.inf)  # try every last block
+# Blocks as early as can be, however short the solve.
+eager = mock.patch.multiple(
+    "petsc_sstep.solver.step_size",
+    **dict.fromkeys(["_SHORT_SOLVE", "_LONG_SOLVE", "_LAST_STEPS", "_BLOCK_ROWS"], 0),
+)
 _prefixes = itertools.count()
 
 

@@ -9,7 +9,7 @@ import pytest
 from benchmarks.launch import ROOT
 
 from .support import COMPLEX, GMRES, OURS, python, shell_out
-from .test_cuda import why_no_gpu
+from .basis.test_cuda import why_no_gpu
 
 pytestmark = pytest.mark.serial
 PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("tutorials/*.md")])

@@ -1,18 +1,18 @@
 """The tall block of basis vectors. Nothing outside this package knows where its memory lives."""
 
 from .block import NONE, Apply, Block, width
-from .deferral import Deferral
-from .placement import allocate, physical_memory
+from .columns import Basis, RankLoss
+from .memory import physical_memory
+from .placement import allocate
 from .reduction import Reducer, Sum
-from .signed import SignedRows
-from .tracked import Basis, RankLoss
+from .signed import HashedRows, SignedRows
 
 __all__ = [
     "NONE",
     "Apply",
     "Basis",
     "Block",
-    "Deferral",
+    "HashedRows",
     "RankLoss",
     "Reducer",
     "SignedRows",

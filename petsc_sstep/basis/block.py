@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 from petsc4py import PETSc
 
-from ..small import Array
+from ..kernels.small import Array
 
 NONE = slice(0, 0)
 Apply = Callable[[PETSc.Vec, PETSc.Vec], None]
@@ -25,10 +25,21 @@ def has_ghosts(vector: PETSc.Vec) -> bool:
 
 
 class Block(Protocol):
-    """This rank's rows of a column-major block. Small matrices are NumPy arrays."""
+    """This rank's rows of a column-major block. Small matrices are NumPy arrays.
+
+    Attributes
+    ----------
+    ghosts
+        Whether the Vecs that are lent must have the application's ghost entries, at the price of
+        a copy.
+    """
 
     description: str
     rows: int
+    ghosts: bool = True
+
+    def resize(self, columns: int) -> None:
+        """Make room for more columns, and keep the present ones."""
 
     def sweep(
         self, V: slice, Q: slice, C: Array | None, R: Array | None, P: slice, W: slice | None = None
@@ -38,14 +49,27 @@ class Block(Protocol):
         Q and P may be empty. W is V, unless a wider panel that ends with V is given.
         """
 
+    def dots(self, count: int, products: Array) -> None:
+        """Put the first columns' inner products with the last two of them in a vector, by rows."""
+        last = slice(count - 2, count)
+        products[: 2 * count] = self.sweep(last, NONE, None, None, slice(0, count)).ravel("C")
+
+    def square(self, column: int) -> float:
+        """Return this rank's part of a column's squared norm."""
+        v = slice(column, column + 1)
+        return float(self.sweep(v, NONE, None, None, v)[0, 0].real)
+
     def scale(self, source: int, factor: float, target: int) -> None:
         """Set one column to a multiple of another, or of itself."""
 
     def recur(self, column: int, a: float, b: complex, c: complex) -> None:
         """Set z[j] ← a·z[j] + b·z[j − 1] + c·z[j − 2] for j = column."""
 
-    def combine(self, y: Array, column: int) -> None:
-        """Set a column to the combination y of the leading columns."""
+    def combine(self, y: Array, column: int, keep: float = 0.0) -> None:
+        """Set a later column to `keep` times itself, plus the combination y of the leading ones."""
+
+    def transform(self, P: Array) -> None:
+        """Replace the leading columns by the combinations P of the leading columns, in place."""
 
     def read(self, column: int) -> PETSc.Vec:
         """Lend a column to PETSc as input, until `release`. One at a time."""
@@ -56,12 +80,14 @@ class Block(Protocol):
     def release(self) -> None:
         """Take back the lent columns."""
 
-    def apply(self, operator: Apply, column: int) -> None:
-        """Set the next column to the operator times this one."""
-        try:
-            operator(self.read(column), self.write(column + 1))
-        finally:
-            self.release()
+    def reclaim(self) -> None:
+        """Take back whatever is lent, after an exception at any point."""
+        self.release()
+
+    def apply(self, operator: Apply, source: int, target: int) -> None:
+        """Set one column to the operator times another."""
+        operator(self.read(source), self.write(target))
+        self.release()
 
     def view(self, V: slice) -> PETSc.Mat:
         """Return a sequential dense Mat that aliases the columns, ready to be read."""

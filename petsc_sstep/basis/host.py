@@ -1,97 +1,87 @@
-"""The block in host memory, worked on by BLAS."""
+"""The block in host memory, and the Vecs and Mats that alias it."""
 
-import contextlib
-import mmap
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.linalg import get_blas_funcs
 
-from ..small import Array, adjoint
+from ..bridge.gmres_calls import unlock
+from ..kernels.small import SCALAR, Array, adjoint
 from .block import Apply, Block, has_ghosts, width
+from .memory import Columns
 
 STRIP = 24  # the kernels work on whole strips of rows
-_MAPPED = 2**23  # bytes; less gains little from huge pages, and the heap spares page faults
 
 
 class HostBlock(Block):
-    """A `Block` on the host. Its Vecs are duplicates of `template`, so they keep its DM."""
+    """The storage of a `Block` on the host; a subclass does the arithmetic. Collective.
 
-    description = "host memory, BLAS kernels"
+    Its Vecs keep the DM of `template`. A column is placed in a Vec that is plain, and copied to or
+    from any other.
+    """
 
-    def __init__(self, template: PETSc.Vec, columns: int) -> None:
+    array: Array
+
+    def __init__(self, template: PETSc.Vec) -> None:
         self.rows = template.getLocalSize()
         # An odd number of strips spreads the columns over all cache sets. The extra rows stay 0.
         self.padded = STRIP * (-(-self.rows // STRIP) | 1)
-        self.array = _untouched_zeros(self.padded, columns)
-        self._columns = list(self.array[: self.rows].T)
+        self._memory = Columns(self.padded)
+        self._columns: list[Array] = []
         self._views: dict[tuple[int, int], PETSc.Mat] = {}
-        self._input, self._output = template.duplicate(), template.duplicate()
-        self._aliased = template.getType() in ("seq", "mpi") and not has_ghosts(template)
+        plain, ghosted = template.getType() in ("seq", "mpi"), has_ghosts(template)
+        self._aliases = [_alias(template, ghosted) for _ in "io"] if plain else []
+        self._copied = ghosted or not plain  # unless the ghosts can be done without
+        self._copies = [template.duplicate() for _ in "io"] if self._copied else []
         self._reading = False
         self._writing: int | None = None
-        self._gemm, self._trsm, self._axpy = get_blas_funcs(("gemm", "trsm", "axpy"), [self.array])
 
-    def sweep(
-        self, V: slice, Q: slice, C: Array | None, R: Array | None, P: slice, W: slice | None = None
-    ) -> Array:
-        panel = self.array[:, V]
-        if width(Q):
-            self._gemm(-1.0, self.array[:, Q], C, 1.0, panel, overwrite_c=True)
-        if R is not None:
-            self._trsm(1.0, R, panel, side=1, overwrite_b=True)
-        if not width(P):
-            return np.empty((0, width(W or V)), panel.dtype)
-        return self._gemm(1.0, self.array[:, P], self.array[:, W or V], trans_a=2)
-
-    def scale(self, source: int, factor: float, target: int) -> None:
-        with np.errstate(all="ignore"):  # an Inf is found in the next reduction
-            np.multiply(self._columns[source], factor, out=self._columns[target])
-
-    def recur(self, column: int, a: float, b: complex, c: complex) -> None:
-        self.scale(column, a, column)
-        self._axpy(self.array[:, column - 1], self.array[:, column], a=b)
-        self._axpy(self.array[:, column - 2], self.array[:, column], a=c)
-
-    def combine(self, y: Array, column: int) -> None:
-        np.dot(self.array[:, : len(y)], y, out=self.array[:, column])
+    def resize(self, columns: int) -> None:
+        self._destroy_views()
+        self.array = self._memory.resize(columns)
+        self._columns = list(self.array[: self.rows].T)
 
     def read(self, column: int) -> PETSc.Vec:
-        if self._aliased:
-            self._input.placeArray(self._columns[column])
-            self._reading = True
-        else:
-            self._input.setArray(self._columns[column])
-        return self._input
+        if self._copies_needed():
+            self._copies[0].setArray(self._columns[column])
+            return self._copies[0]
+        self._reading = True
+        self._aliases[0].placeArray(self._columns[column])
+        return self._aliases[0]
 
     def write(self, column: int) -> PETSc.Vec:
-        if self._aliased:
-            self._output.placeArray(self._columns[column])
         self._writing = column
-        return self._output
+        if self._copies_needed():
+            return self._copies[1]
+        self._aliases[1].placeArray(self._columns[column])
+        return self._aliases[1]
 
     def release(self) -> None:
         if self._reading:
-            self._input.resetArray()
+            self._aliases[0].resetArray()
         if self._writing is not None:
-            if self._aliased:
-                self._output.resetArray()
+            if self._copies_needed():
+                self._columns[self._writing][:] = self._copies[1].getArray(readonly=True)
             else:
-                self._columns[self._writing][:] = self._output.getArray(readonly=True)
+                self._aliases[1].resetArray()
         self._reading, self._writing = False, None
 
-    def apply(self, operator: Apply, column: int) -> None:
-        if not self._aliased:
-            return super().apply(operator, column)
-        source, target = self._input, self._output
-        source.placeArray(self._columns[column])
-        target.placeArray(self._columns[column + 1])
-        try:
-            operator(source, target)
-        finally:
-            source.resetArray()
-            target.resetArray()
+    def reclaim(self) -> None:
+        self._reading, self._writing = False, None
+        for alias in self._aliases:
+            alias.resetArray()
+        for vector in *self._aliases, *self._copies:
+            unlock(vector)
+
+    def apply(self, operator: Apply, source: int, target: int) -> None:
+        if self._copied:
+            return super().apply(operator, source, target)
+        x, y = self._aliases
+        x.placeArray(self._columns[source])
+        y.placeArray(self._columns[target])
+        operator(x, y)
+        x.resetArray()
+        y.resetArray()
 
     def view(self, V: slice) -> PETSc.Mat:
         key = V.start, V.stop
@@ -109,34 +99,40 @@ class HostBlock(Block):
         return host_adjoint(entries)
 
     def destroy(self) -> None:
-        for item in (self._input, self._output, *self._views.values()):
-            item.destroy()
-        del self.array, self._columns
+        self._destroy_views()
+        for vector in *self._aliases, *self._copies:
+            vector.destroy()
+        for name in "array", "_columns", "_memory":
+            vars(self).pop(name, None)
+
+    def _copies_needed(self) -> bool:
+        return self._copied and (self.ghosts or not self._aliases)
+
+    def _destroy_views(self) -> None:
+        while self._views:
+            self._views.popitem()[1].destroy()
 
 
 def host_adjoint(entries: Any) -> PETSc.Mat:
     """Return a sequential dense or AIJ Mat with the adjoint of a dense or sparse matrix."""
     if isinstance(entries, np.ndarray):
-        array = np.asfortranarray(adjoint(entries), PETSc.ScalarType)
+        array = np.asfortranarray(adjoint(entries), SCALAR)
         return PETSc.Mat().createDense(array.shape, array=array, comm=PETSc.COMM_SELF)
-    rows = entries.tocsr().astype(PETSc.ScalarType).conj().T.tocsr()
+    rows = entries.tocsr().astype(SCALAR).conj().T.tocsr()
     rows.sum_duplicates()
-    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    # PETSc compresses a Mat whose rows are mostly empty, which its CUDA product with a dense Mat
+    # does not allow for. So each empty row stores a zero.
+    empty = np.diff(rows.indptr) == 0
+    places = rows.indptr[:-1][empty]
+    starts = rows.indptr + np.append(0, empty.cumsum())
+    columns, values = np.insert(rows.indices, places, 0), np.insert(rows.data, places, 0)
+    csr = starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), values
     return PETSc.Mat().createAIJ(rows.shape, csr=csr, comm=PETSc.COMM_SELF)
 
 
-def _untouched_zeros(rows: int, columns: int) -> Array:
-    """Return an aligned zero block. In a large one, columns take no memory until written."""
-    size = rows * columns * np.dtype(PETSc.ScalarType).itemsize
-    memory: Any
-    if size < _MAPPED:
-        memory = np.zeros(size + 64, np.uint8)
-        memory = memory[-memory.ctypes.data % 64 :][:size]
-    else:
-        try:
-            memory = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
-        except (OSError, OverflowError) as error:
-            raise MemoryError(error) from error
-        with contextlib.suppress(AttributeError, OSError):  # only Linux has them, and not always
-            memory.madvise(mmap.MADV_HUGEPAGE)
-    return np.frombuffer(memory, PETSc.ScalarType).reshape((rows, columns), order="F")
+def _alias(template: PETSc.Vec, ghosted: bool) -> PETSc.Vec:
+    if not ghosted:
+        return template.duplicate()
+    vector = PETSc.Vec().createMPI(template.getSizes(), template.getBlockSize(), template.getComm())
+    vector.compose("__PETSc_dm", template.query("__PETSc_dm"))
+    return vector

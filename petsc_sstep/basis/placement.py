@@ -1,41 +1,54 @@
 """Choose the storage for the block from the type of the application's Vecs."""
 
-import os
 import sys
 from functools import cache
 
-import numpy as np
 from petsc4py import PETSc
 
-from ..compiled import WHY_MISSING
+from ..kernels.compiled import KERNELS
 from .block import Block
-from .fused import FusedBlock, instruction_sets
-from .host import HostBlock
+from .fused import FusedBlock
 
 _OTHER_DEVICES = ("hip", "kokkos", "viennacl")
 
 
-def allocate(template: PETSc.Vec, columns: int, kernels: str) -> Block:
-    """Return a zero block of vectors like `template`, without communication."""
+def allocate(template: PETSc.Vec, kernels: str, bound_to_cpu: bool = False) -> Block:
+    """Return a block of vectors like `template`, with no columns yet. Collective."""
     kind = template.getType()
-    if "cuda" in kind and not template.boundToCPU():
-        return _cuda_block(template, columns)
+    if "cuda" in kind and not bound_to_cpu:
+        return _cuda_block(template)
     if any(name in kind for name in _OTHER_DEVICES) and template.getComm().getRank() == 0:
-        _say_once(f"{kind} vectors are copied to the host and back in every iteration")
-    needed = columns * template.getLocalSize() * np.dtype(PETSc.ScalarType).itemsize
-    if needed > physical_memory():
-        raise MemoryError(f"the basis needs {needed / 2**30:.3g} GiB on one rank")
-    if kernels == "blas" or WHY_MISSING:
-        return HostBlock(template, columns)
-    return FusedBlock(template, columns, instruction_sets()[-1])
+        say_once(f"{kind} vectors are copied to the host and back in every iteration")
+    if kernels == "blas" or KERNELS is None:
+        from .blas import BlasBlock
+
+        return BlasBlock(template)
+    return FusedBlock(template, KERNELS)
 
 
-def physical_memory() -> int:
-    """Return the bytes of memory in this machine."""
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+def require_array(vector: PETSc.Vec) -> None:
+    """Raise TypeError unless the Vec's entries can be read as one array."""
+    kind = vector.getType()
+    if kind is not None and kind.startswith(("seq", "mpi")):
+        return
+    try:
+        if len(vector.getArray(readonly=True)) == len(range(*vector.getOwnershipRange())):
+            return
+    except PETSc.Error:
+        pass
+    raise TypeError(
+        f"a Vec of type {kind} does not give its entries as an array, which this solver needs; "
+        "use -ksp_type gmres for this KSP"
+    )
 
 
-def _cuda_block(template: PETSc.Vec, columns: int) -> Block:
+@cache
+def say_once(message: str) -> None:
+    """Print a note, the first time that it comes up."""
+    print(f"petsc_sstep: {message}", file=sys.stderr, flush=True)
+
+
+def _cuda_block(template: PETSc.Vec) -> Block:
     try:
         from . import cuda
     except ImportError as error:
@@ -45,9 +58,4 @@ def _cuda_block(template: PETSc.Vec, columns: int) -> Block:
         ) from error
     if not hasattr(cuda.PETSc, "DeviceContext"):
         raise ImportError("CUDA vectors need PETSc and petsc4py 3.19 or newer")
-    return cuda.CudaBlock(template, columns)
-
-
-@cache
-def _say_once(message: str) -> None:
-    print(f"petsc_sstep: {message}", file=sys.stderr, flush=True)
+    return cuda.CudaBlock(template)

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..small import Array
+from ..bridge import mpi
+from ..kernels.small import SCALAR, Array
 
 
 class Sum:
@@ -30,8 +30,8 @@ class Reducer:
 
     def __init__(self, comm: PETSc.Comm) -> None:
         self.count = 0
-        self._comm = comm.tompi4py()
-        self._alone = comm.getSize() == 1
+        self._comm = mpi.communicator(comm)
+        self._in_place = mpi.load().IN_PLACE if self._comm.size > 1 else None
         self._waiting: list[Sum] = []
 
     def later(self, local: Array) -> Sum:
@@ -46,25 +46,43 @@ class Reducer:
     def flush(self) -> None:
         """Deliver the queued sums in one reduction."""
         waiting, self._waiting = self._waiting, []
-        self.count += 1
-        if not self._alone:
-            parts = [item._value.ravel("F") for item in waiting]
-            message = np.concatenate(parts) if len(parts) > 1 else parts[0]
-            self._comm.Allreduce(MPI.IN_PLACE, message)
-            for item in waiting:
-                size, shape = item._value.size, item._value.shape
-                item._value, message = message[:size].reshape(shape, order="F"), message[size:]
+        parts = [item._value.ravel("F") for item in waiting]
+        message = np.concatenate(parts) if len(parts) > 1 else parts[0]
+        self.sum_in_place(message)
         for item in waiting:
+            size, shape = item._value.size, item._value.shape
+            item._value, message = message[:size].reshape(shape, order="F"), message[size:]
             item._done = True
+
+    def discard(self) -> None:
+        """Forget the queued sums, which the ranks may disagree on after an exception."""
+        self._waiting = []
+
+    def sum_in_place(self, vector: Array) -> None:
+        """Sum a contiguous vector, by itself."""
+        self.count += 1
+        if self._in_place is not None:
+            self._comm.Allreduce(self._in_place, vector)
+
+    def totals(self, *values: float) -> list[float]:
+        """Return the sums of a few real numbers."""
+        message = np.array(values, float)
+        self.sum_in_place(message)
+        return list(message.tolist())
+
+    def flag(self, raised: bool) -> Sum:
+        """Queue a flag, whose sum is zero unless some rank has raised it."""
+        return self.later(np.array([raised], SCALAR))
+
+    def largest(self, value: int) -> int:
+        """Return the largest of the ranks' values that are not zero, or else 0."""
+        self.count += 1
+        return int(max(filter(None, self._comm.allgather(value)), default=0))
 
     def norm(self, vector: PETSc.Vec) -> float:
         """Return the 1-norm of a Vec outside the block."""
         self.count += 1
         return float(vector.norm(PETSc.NormType.NORM_1))
-
-    def any(self, flag: bool) -> bool:
-        """Tell whether the flag is set on some rank."""
-        return bool(self.sum(np.array([flag], PETSc.ScalarType))[0])
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -74,7 +92,7 @@ class Reducer:
             yield
         except Exception as error:
             failure = error
-        if self.any(failure is not None):
+        if self.totals(failure is not None)[0]:
             causes = self._comm.allgather(None if failure is None else str(failure))
             rank = next(rank for rank, cause in enumerate(causes) if cause is not None)
             raise failure or RuntimeError(f"rank {rank} failed: {causes[rank]}")

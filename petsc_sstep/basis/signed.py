@@ -1,15 +1,15 @@
-"""The compact form of a sparse sketch, which the C kernel reads."""
+"""The compact forms of a sparse sketch, which the kernels read."""
 
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from petsc4py import PETSc
 
-from ..small import Array
+from ..kernels.signs import banded_codes, uniform_codes
+from ..kernels.small import Array
 
 
-@dataclass
 class SignedRows:
     """A matrix with the same number of entries ±scale in every row.
 
@@ -19,29 +19,77 @@ class SignedRows:
         One for each entry, row by row: 2j is +scale in column j, and 2j + 1 is −scale.
     """
 
-    codes: Array
-    columns: int
-    scale: float
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The numbers of rows and columns."""
-        return len(self.codes), self.columns
+    def __init__(self, codes: Array, columns: int, scale: float) -> None:
+        self.codes, self.scale = codes, scale
+        self.shape, self.per_row = (len(codes), columns), codes.shape[1]
 
     def tocsr(self) -> Any:
         """Return the matrix as SciPy's."""
-        flat, per_row = self.codes.ravel(), self.codes.shape[1]
+        from scipy import sparse
+
+        flat = self.codes.ravel().astype(np.int64)
         values = np.where(flat & 1, -self.scale, self.scale)
-        starts = np.arange(0, flat.size + 1, per_row)
+        starts = np.arange(0, flat.size + 1, self.per_row)
         return sparse.csr_matrix((values, flat >> 1, starts), shape=self.shape)
 
 
+class HashedRows(SignedRows):
+    """Rows of norm 1 that are a hash of the seed and their number, so a device needs no table.
+
+    With `bands`, a row has an entry in each of that many bands of columns; otherwise, just one.
+    """
+
+    def __init__(self, rows: range, columns: int, seed: int, bands: int = 0) -> None:
+        self.first, self.bands = rows.start, bands
+        self.state = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
+        self.shape, self.per_row = (len(rows), columns), bands or 1
+        self.scale = self.per_row**-0.5
+
+    @cached_property
+    def codes(self) -> Array:  # type: ignore[override]
+        rows, columns = self.shape
+        codes: Array = np.empty((rows, self.per_row), np.uint16 if columns <= 2**15 else np.uint64)
+        (banded_codes if self.bands else uniform_codes)(codes, self.first, self.state, columns)
+        return codes
+
+
+class SketchProduct:
+    """A MATPYTHON context for Θᴴ, whose ``MatMatMult`` with a view of the block is a kernel."""
+
+    def fits(self, view: PETSc.Mat) -> bool:
+        """Tell whether the kernel can read this Mat."""
+        raise NotImplementedError
+
+    def multiply(self, view: PETSc.Mat, result: Array) -> None:
+        """Put the product in a column-major array on the host."""
+        raise NotImplementedError
+
+    def productSetFromOptions(self, mat: PETSc.Mat, kind: str, *factors: PETSc.Mat) -> bool:
+        return kind == "AB" and self.fits(factors[1])
+
+    def productSymbolic(
+        self, mat: PETSc.Mat, product: PETSc.Mat, kind: str, *factors: PETSc.Mat
+    ) -> None:
+        product.setSizes((mat.getSize()[0], factors[1].getSize()[1]))
+        product.setType("seqdense")
+        product.setUp()
+        product.assemble()
+
+    def productNumeric(
+        self, mat: PETSc.Mat, product: PETSc.Mat, kind: str, *factors: PETSc.Mat
+    ) -> None:
+        self.multiply(factors[1], product.getDenseArray())
+
+
 def as_signed(entries: Any) -> SignedRows | None:
-    """Return a matrix with at least one row in the compact form, if it has one."""
-    if not sparse.issparse(entries):
+    """Return a NumPy, CSR or compact matrix with a row or more in compact form, if it has one."""
+    if isinstance(entries, SignedRows | np.ndarray):
         return entries if isinstance(entries, SignedRows) else None
     data, counts = entries.data, np.diff(entries.indptr)
-    if not counts[0] or (counts != counts[0]).any() or (abs(data) != abs(data[0])).any():
+    if not counts[0] or (counts != counts[0]).any():
         return None
-    codes = 2 * entries.indices.astype(np.int64) + (data < 0)
-    return SignedRows(codes.reshape(-1, counts[0]), entries.shape[1], abs(float(data[0])))
+    scale = float(abs(data[0]))
+    if ((data != scale) & (data != -scale)).any():
+        return None
+    codes = 2 * entries.indices.astype(np.int64) + (data.real < 0)
+    return SignedRows(codes.reshape(-1, counts[0]), entries.shape[1], scale)

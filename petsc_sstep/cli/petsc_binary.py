@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..small import Array
+from ..kernels.small import Array
 from .limits import check_size
 
 _MAT, _VEC = 1211216, 1211214

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from scipy.io import mmwrite
 
 from .. import gallery
-from ..small import Array
+from ..kernels.small import Array
 from . import files
 from .limits import check_size
 

@@ -6,9 +6,10 @@ from functools import partial
 from .intra import cholqr2, rand_cholqr, recursive_cholqr2
 from .one_stage import BCGS2, CGS2
 from .protocol import Orthogonalization
+from .shortcuts import Shortcuts
 from .two_stage import Sketched, TwoStagePIP, TwoStageRand
 
-__all__ = ["SCHEMES", "Orthogonalization"]
+__all__ = ["SCHEMES", "Orthogonalization", "Shortcuts"]
 
 SCHEMES: dict[str, Callable[[], Orthogonalization]] = {
     "cgs2": CGS2,

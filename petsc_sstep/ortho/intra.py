@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from .. import small
 from ..basis import Basis, RankLoss, width
-from ..small import Array
+from ..kernels import small
+from ..kernels.small import Array
+
+_ONE_PASS = 8.0  # up to this distortion, CholQR loses only a few ε of orthogonality
 
 
 def bcgs(basis: Basis, Q: slice, V: slice) -> None:
@@ -18,11 +20,20 @@ def cholqr(basis: Basis, V: slice) -> None:
     basis.update(V, R=cholesky(basis.inner(V, V), V))
 
 
-def final_cholqr(basis: Basis, V: slice) -> None:
-    """CholQR of a panel that should be nearly orthonormal already, failing where it is not."""
+def final_cholqr(basis: Basis, V: slice) -> bool:
+    """CholQR of a panel that should be well conditioned already, failing where it is not.
+
+    Returns whether the panel was so close to orthonormal that it now is, to working precision.
+    """
     R = cholesky(basis.inner(V, V), V)
     require_conditioned(R, 0, V.start)
     basis.update(V, R=R)
+    return is_nearly_orthogonal(R)
+
+
+def is_nearly_orthogonal(R: Array) -> bool:
+    """Tell whether one CholQR with this factor leaves columns orthonormal."""
+    return max(small.distortion(R, 0)) <= _ONE_PASS
 
 
 def cholqr2(basis: Basis, V: slice) -> None:
@@ -72,6 +83,6 @@ def require_conditioned(R: Array, start: int, first_column: int) -> None:
 
     That is how a sketch shows that it missed a direction.
     """
-    sound = start + small.within_bound(small.distortion(R, start), small.gram_bound(R.dtype))
+    sound = start + small.within_bound(small.distortion(R, start), small.GRAM_BOUND)
     if sound < len(R):
         raise RankLoss(first_column + sound)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from ..basis import Basis
 from .intra import bcgs, cholqr, final_cholqr
 from .protocol import Embeds, Orthogonalization
+from .shortcuts import Shortcuts
 
 
 class CGS2(Orthogonalization):
@@ -26,6 +27,10 @@ class BCGS2(Orthogonalization):
     def __init__(self, intra: Callable[[Basis, slice], None], embeds: Embeds = None) -> None:
         self._intra = intra
         self.embeds = embeds
+
+    def shortcuts(self, basis: Basis, one_big_panel: bool, rows: float) -> Shortcuts:
+        """Leave single steps to the solver."""
+        return Shortcuts(basis, single_steps=True)
 
     def extend(self, basis: Basis, V: slice) -> None:
         Q = slice(0, V.start)

@@ -3,10 +3,8 @@
 from abc import abstractmethod
 from typing import Literal, Protocol, runtime_checkable
 
-from petsc4py import PETSc
-
 from ..basis import Basis
-from ..small import Array, identity
+from ..kernels.small import Array, identity
 
 Embeds = Literal["panel", "big_panel"] | None
 
@@ -26,6 +24,11 @@ class Orthogonalization(Protocol):
         The widest block that the solver may use with this scheme; None for no limit.
     exact
         False if `metric` is only right to within the sketch's distortion.
+
+    Notes
+    -----
+    A scheme may also have a method ``shortcuts(basis, one_big_panel, rows)``, which returns its
+    `Shortcuts`. It is not a member here, so that a class without it still is a scheme.
     """
 
     embeds: Embeds = None
@@ -49,4 +52,4 @@ class Orthogonalization(Protocol):
 
         With `wait` it must cover all columns; otherwise, those known without communication.
         """
-        return identity(basis.size, PETSc.ScalarType)
+        return identity(basis.size)

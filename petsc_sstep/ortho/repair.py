@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..basis import Basis, RankLoss, width
+from ..kernels.small import TINY
 from .intra import bcgs, final_cholqr
 
 
@@ -39,7 +40,7 @@ def _orthonormalize_last(basis: Basis) -> bool:
         C, square = products[:j], products[j, 0].real
         # C counts too, so that a column whose square underflows is still scaled up.
         size = max(np.sqrt(square), abs(C).max(initial=0))
-        if size < np.finfo(products.dtype).tiny:
+        if size < TINY:
             break
         # "Twice is enough", unless the second projection still removes most of the column.
         remainder = square - np.vdot(C, C).real

@@ -5,15 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
-from .. import small
 from ..basis import Basis, RankLoss, Sum, width
-from ..small import Array, adjoint
-from .intra import bcgs, cholesky, final_cholqr, require_conditioned
+from ..kernels import small
+from ..kernels.small import SCALAR, Array, adjoint
+from .deferral import Deferral
+from .intra import bcgs, cholesky, final_cholqr, is_nearly_orthogonal, require_conditioned
 from .protocol import Embeds, Orthogonalization
-
-_ONE_PASS = 8.0  # up to this distortion, a single CholQR is orthogonal to working precision
+from .shortcuts import Shortcuts
 
 
 class TwoStage(Orthogonalization):
@@ -37,7 +36,13 @@ class TwoStage(Orthogonalization):
         C, R = self._first_reduction(Q, self.preprocess, basis, Q, V)
         self._gram = basis.update(V, Q, C, R, inner=slice(Q.start, V.stop))
 
-    def factor(self, basis: Basis, V: slice) -> Array:
+    def shortcuts(self, basis: Basis, one_big_panel: bool, rows: float) -> Shortcuts:
+        """Defer updates, if the basis is needed only as far as its metric."""
+        if one_big_panel:
+            return Deferral(basis, self._factor, rows)
+        return Shortcuts(basis, single_steps=True)
+
+    def _factor(self, basis: Basis, V: slice) -> Array:
         """Return R₂ for the first big panel with V as it is, as far as there is one. One reduction.
 
         `extend` may still follow.
@@ -50,7 +55,7 @@ class TwoStage(Orthogonalization):
         if width(panel):
             self._extend_factor(panel)
             basis.update(panel, R=self._R2)
-            if width(before) or max(small.distortion(self._R2, 0)) > _ONE_PASS:
+            if width(before) or not is_nearly_orthogonal(self._R2):
                 bcgs(basis, before, panel)
                 final_cholqr(basis, panel)
         basis.finished = basis.size
@@ -59,7 +64,7 @@ class TwoStage(Orthogonalization):
         if basis.finished:
             if wait:
                 self.finish(basis)
-            return small.identity(basis.finished, PETSc.ScalarType)
+            return small.identity(basis.finished)
         if wait:  # in the first big panel R₂ is all that is needed: no tall triangular solve
             self._extend_factor(slice(0, basis.size))
         return self._R2
@@ -67,7 +72,7 @@ class TwoStage(Orthogonalization):
     def _first_reduction(self, Q: slice, work: Callable[..., Any], *arguments: Any) -> Any:
         """Make a new panel's reduction, which also brings R₂ up to the columns Q before it."""
         if not width(Q):
-            self._R2, self._gram = np.empty((0, 0), PETSc.ScalarType), None
+            self._R2, self._gram = np.empty((0, 0), SCALAR), None
         try:
             return work(*arguments)
         finally:  # a failure in the panel before comes first, as it may have caused this one
@@ -114,7 +119,10 @@ class RandBCGS2:
         v = basis.sketch(V)
         if not width(Q):
             self._sketches = small.GrowingQR()
-        return self._sketches.append(v, width(Q))
+        C, R = self._sketches.append(v, width(Q))
+        if not V.start and basis.inherited > 1:  # a poor sketch would spoil those columns
+            require_conditioned(R[: basis.inherited, : basis.inherited], 0, 0)
+        return C, R
 
 
 class TwoStageRand(RandBCGS2, TwoStage):

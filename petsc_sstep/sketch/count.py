@@ -2,10 +2,8 @@
 
 from typing import Any
 
-import numpy as np
-
+from ..basis import HashedRows
 from .protocol import Sketch
-from .signs import empty_rows, generator_state, random_bits
 
 
 class Count(Sketch):
@@ -15,7 +13,4 @@ class Count(Sketch):
         return 2 * width**2
 
     def rows(self, rows: range, total: int, size: int, seed: int) -> Any:
-        entries = empty_rows(len(rows), size, 1)
-        for chunk, bits in random_bits(entries.codes, rows.start, generator_state(seed)):
-            chunk[:, 0] = bits % np.uint64(2 * size)
-        return entries
+        return HashedRows(rows, size, seed)

@@ -4,8 +4,8 @@ from typing import Any
 
 from .count import Count
 from .gaussian import Gaussian
+from .identity import identity_rows
 from .protocol import Sketch
-from .signs import identity_rows
 
 
 class CountGauss(Sketch):

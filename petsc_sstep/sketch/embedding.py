@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
-from scipy import sparse
 
 from ..basis import Block, SignedRows, width
-from ..small import Array, adjoint
+from ..kernels.small import Array, adjoint
 
 
 class Embedding:
@@ -20,7 +19,7 @@ class Embedding:
     def __init__(self, block: Block, entries: Any, size: int) -> None:
         first, second = entries if isinstance(entries, tuple) else (entries, None)
         if not isinstance(first, SignedRows):
-            first = first.tocsr() if sparse.issparse(first) else np.asarray(first)
+            first = first.tocsr() if hasattr(first, "tocsr") else np.asarray(first)
             if not np.can_cast(first.dtype, PETSc.ScalarType, "same_kind"):
                 raise ValueError(f"-ksp_sstep_sketch: this PETSc cannot hold {first.dtype} entries")
         expected = block.rows, size if second is None else second.shape[0]

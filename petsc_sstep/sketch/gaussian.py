@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..small import Array
+from ..kernels.small import Array
 from .protocol import Sketch
 
 _CHUNK = 256  # rows drawn from one generator, whichever ranks own them

@@ -3,7 +3,6 @@
 from typing import Any
 
 from petsc4py import PETSc
-from scipy import sparse
 
 from .protocol import Sketch
 
@@ -12,6 +11,8 @@ class Given(Sketch):
     """This rank's rows of an assembled n × d Mat of any type and row layout. Collective."""
 
     def __init__(self, mat: PETSc.Mat, rows: range) -> None:
+        from scipy import sparse
+
         self._size = mat.getSize()[1]
         dense = "dense" in mat.getType()
         # AIJ is the one type that every Mat converts to and that hands out any rank's rows.

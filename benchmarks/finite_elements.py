@@ -1,0 +1,149 @@
+"""Six finite-element systems, assembled by scikit-fem and numbered by reverse Cuthill-McKee.
+
+The coefficients vary, so that no two rows are alike. `scale` multiplies the cells along each axis.
+"""
+
+import numpy as np
+import skfem
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from skfem.helpers import ddot, div, dot, grad, sym_grad, trace
+
+
+def _mesh(kind, *cells):
+    """Return the unit square or cube, or a bar, with its inner nodes moved a little."""
+    mesh = kind.init_tensor(*(np.linspace(0, n / min(cells), n + 1) for n in cells))
+    shift = 0.15 / min(cells) * np.random.default_rng(0).uniform(-1, 1, mesh.p.shape)
+    shift[:, mesh.boundary_nodes()] = 0
+    return kind(mesh.p + shift, mesh.t)
+
+
+def _cells(count, scale):
+    return max(round(count * scale), 3)
+
+
+def _dirichlet(form, space, load=lambda v, w: v):
+    matrix, b = skfem.BilinearForm(form).assemble(space), skfem.LinearForm(load).assemble(space)
+    return skfem.condense(matrix, b, D=space.get_dofs(), expand=False)
+
+
+def advection(scale):
+    """3D advection-diffusion with streamline upwinding, P1."""
+    n = _cells(46, scale)
+
+    def form(u, v, w):
+        wind = np.array([1 + w.x[1], 0.5 - w.x[0], 0.3 + 0 * w.x[2]])
+        tested = v + 0.3 / n * dot(wind, grad(v))
+        return 0.01 * dot(grad(u), grad(v)) + dot(wind, grad(u)) * tested
+
+    return _dirichlet(form, skfem.Basis(_mesh(skfem.MeshTet, n, n, n), skfem.ElementTetP1()))
+
+
+def jumps(scale):
+    """3D diffusion, P1, with a chequerboard of coefficients 1 and 10⁴."""
+    n = _cells(46, scale)
+
+    def form(u, v, w):
+        return 1e4 ** (np.floor(4 * w.x).sum(axis=0) % 2) * dot(grad(u), grad(v))
+
+    return _dirichlet(form, skfem.Basis(_mesh(skfem.MeshTet, n, n, n), skfem.ElementTetP1()))
+
+
+def elasticity(scale):
+    """3D linear elasticity, P1: a cube that is clamped at one face, under its own weight."""
+    n = _cells(27, scale)
+    element = skfem.ElementVector(skfem.ElementTetP1())
+    space = skfem.Basis(_mesh(skfem.MeshTet, n, n, n), element, intorder=1)
+
+    @skfem.BilinearForm
+    def form(u, v, w):
+        return 2 * ddot(sym_grad(u), sym_grad(v)) + 1.5 * trace(sym_grad(u)) * div(v)
+
+    load = skfem.LinearForm(lambda v, w: -v[2]).assemble(space)
+    clamped = space.get_dofs(lambda x: x[0] == 0)
+    return skfem.condense(form.assemble(space), load, D=clamped, expand=False)
+
+
+def transport(scale):
+    """2D transport in a vortex with weak decay: discontinuous P1, with upwind fluxes."""
+    n = _cells(100, scale)
+    mesh, element = _mesh(skfem.MeshTri, n, n), skfem.ElementDG(skfem.ElementTriP1())
+    cells = skfem.Basis(mesh, element)
+    sides = [skfem.InteriorFacetBasis(mesh, element, side=side) for side in (0, 1)]
+
+    def wind(x):
+        sin, cos = np.sin(np.pi * x), np.cos(np.pi * x)
+        return np.array([sin[0] * cos[1], -cos[0] * sin[1]])
+
+    @skfem.BilinearForm
+    def inside(u, v, w):
+        return 0.02 * u * v - u * dot(wind(w.x), grad(v))
+
+    @skfem.BilinearForm
+    def flux(u, v, w):
+        normal = dot(wind(w.x), w.n)
+        upwind = np.minimum(normal, 0) if w.idx[0] else np.maximum(normal, 0)
+        return upwind * u * v * (-1) ** w.idx[1]
+
+    source = skfem.LinearForm(lambda v, w: np.exp(-30 * ((w.x - 0.3) ** 2).sum(axis=0)) * v)
+    return inside.assemble(cells) + skfem.asm(flux, sides, sides), source.assemble(cells)
+
+
+def helmholtz(scale):
+    """2D Helmholtz, P2, with a wavenumber of about 12: indefinite."""
+    n = _cells(120, scale)
+
+    def form(u, v, w):
+        return dot(grad(u), grad(v)) - 140 * (1 + 0.2 * w.x[0]) * u * v
+
+    def load(v, w):
+        return np.exp(-100 * ((w.x - 0.35) ** 2).sum(axis=0)) * v
+
+    return _dirichlet(form, skfem.Basis(_mesh(skfem.MeshTri, n, n), skfem.ElementTriP2()), load)
+
+
+def oseen(scale):
+    """2D Oseen, Taylor-Hood, in a channel that is open at one end."""
+    n = _cells(78, scale)
+    velocity = skfem.Basis(_mesh(skfem.MeshTri, n, n), skfem.ElementVector(skfem.ElementTriP2()))
+    pressure = velocity.with_element(skfem.ElementTriP1())
+
+    @skfem.BilinearForm
+    def momentum(u, v, w):
+        wind = np.array([4 * w.x[1] * (1 - w.x[1]), 0.2 * np.sin(2 * np.pi * w.x[0])])
+        return 0.02 * ddot(grad(u), grad(v)) + dot(np.einsum("ij...,j...", grad(u), wind).transpose(2, 0, 1), v)
+
+    B = skfem.BilinearForm(lambda u, q, w: -div(u) * q).assemble(velocity, pressure)
+    matrix = sparse.bmat([[momentum.assemble(velocity), B.T], [B, None]], "csr")
+    force = skfem.LinearForm(lambda v, w: v[0] * w.x[1] + v[1] * w.x[0] ** 2).assemble(velocity)
+    walls = velocity.get_dofs(lambda x: x[0] < 1).flatten()
+    matrix, b = skfem.condense(matrix, np.append(force, np.zeros(pressure.N)), D=walls, expand=False)
+    coupled = np.flatnonzero(abs(matrix).max(axis=1).toarray() > 1e-12)  # not a corner's pressure
+    return matrix[coupled][:, coupled], b[coupled]
+
+
+SYSTEMS = {
+    "3D advection-diffusion": advection,
+    "3D diffusion with jumps": jumps,
+    "3D elasticity": elasticity,
+    "2D transport, DG": transport,
+    "2D Helmholtz, P2": helmholtz,
+    "2D Oseen": oseen,
+}
+
+
+def save(name, scale, folder):
+    """Assemble a system, unless that was done before; return the file that holds it."""
+    path = folder / f"{SYSTEMS[name].__name__}-{scale}.npz"
+    if not path.exists():
+        matrix, b = SYSTEMS[name](scale)
+        pattern = (abs(matrix) + abs(matrix.T)).tocsr()
+        place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True)).astype(float)
+        for row in np.flatnonzero(matrix.diagonal() == 0):  # ILU needs a pressure after its flow
+            place[row] = place[pattern.indices[slice(*pattern.indptr[row : row + 2])]].max() + 0.5
+        order = np.argsort(place, kind="stable")
+        entries, diagonal = matrix.tocsr()[order][:, order].tocoo(), np.arange(len(b))
+        where = np.append(entries.row, diagonal), np.append(entries.col, diagonal)
+        matrix = sparse.csr_matrix((np.append(entries.data, 0 * diagonal), where))
+        np.savez(path, b=b[order], data=matrix.data, indices=matrix.indices, indptr=matrix.indptr)
+    return path

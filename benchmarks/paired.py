@@ -1,0 +1,133 @@
+"""Paired runs of several option lines on one system, in alternating order."""
+
+import ctypes
+import os
+import time
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from petsc_sstep import gallery
+
+WORLD = PETSc.COMM_WORLD.tompi4py()
+
+
+def load(problem, points=None, permuted=False):
+    """Return A and b: a file of `finite_elements`, or a gallery problem with b = A·1."""
+    if points is None:
+        stored = np.load(problem)
+        matrix = sparse.csr_matrix((stored["data"], stored["indices"], stored["indptr"]))
+        return _distribute(matrix, stored["b"])
+    A = gallery.problem(problem, points)
+    if permuted:
+        own = sparse.csr_matrix(A.getValuesCSR()[::-1], (A.getLocalSize()[0], A.getSize()[1]))
+        order = np.random.default_rng(0).permutation(A.getSize()[0])
+        matrix = sparse.vstack(WORLD.allgather(own)).tocsr()[order][:, order]
+        return _distribute(matrix.sorted_indices(), matrix @ np.ones(len(order)))
+    ones, b = A.createVecs()
+    ones.set(1)
+    A.mult(ones, b)
+    return A, b
+
+
+def _distribute(matrix, entries):
+    b = PETSc.Vec().createMPI(len(entries))
+    own = slice(*b.getOwnershipRange())
+    b.setArray(entries[own])
+    rows = matrix[own]
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    return PETSc.Mat().createAIJ((b.getSizes(), b.getSizes()), csr=csr), b
+
+
+def resident():
+    """Return the bytes that all ranks hold."""
+    getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
+    pages = int(Path("/proc/self/statm").read_text().split()[1])
+    return WORLD.allreduce(pages * os.sysconf("SC_PAGE_SIZE"))
+
+
+def _logged_products():
+    return PETSc.Log.Event("MatMult").getPerfInfo()["count"] if PETSc.Log.isActive() else 0
+
+
+class Solver:
+    """An option line. With `reuse` it keeps its KSP; else each solve has a new one to set up."""
+
+    def __init__(self, pc, options, reuse):
+        self._pc, self._options, self._reuse, self._ksp = pc, options, reuse, None
+        self.seconds = []
+
+    def solve(self, b, x, counted=False):
+        ksp = self._ksp or self._create()
+        before = resident() if counted else 0
+        products = _logged_products() if counted else 0
+        WORLD.Barrier()
+        start = time.perf_counter()
+        ksp.solve(b, x)
+        self.seconds.append(max(WORLD.allgather(time.perf_counter() - start)))
+        if counted:
+            products = _logged_products() - products
+            if ksp.getType() == "python":
+                products = ksp.getPythonContext().statistics.operator_applications
+            self.counts = {"iterations": ksp.its, "products": products, "bytes": resident() - before}
+            self.counts["residual"] = (b - ksp.getOperators()[0] * x).norm() / b.norm()
+        if self._reuse:
+            self._ksp = ksp
+        else:
+            ksp.destroy()
+
+    def _create(self):
+        database = PETSc.Options()
+        before = database.getAll()
+        database.insertString(self._options)
+        ksp = PETSc.KSP().create()
+        ksp.setPC(self._pc)
+        ksp.setFromOptions()
+        self._pc.setUp()
+        ksp.setUpOnBlocks()
+        for key in database.getAll().keys() - before.keys():
+            database.delValue(key)
+        return ksp
+
+
+def race(solvers, shared, repeats, reuse=False, changing=False, counted=False, **system):
+    """Return each solver's counts, its median time, and the median of the first's time over its.
+
+    An untimed round comes first. A solver that took over four times as long as the fastest in it
+    has lost, and that time stands. With `changing`, the matrix has new values before every solve.
+    """
+    A, b = load(**system)
+    x, pc = b.duplicate(), PETSc.PC().create()
+    pc.setOperators(A)
+    if counted:
+        PETSc.Log.begin()
+    running = {name: Solver(pc, f"{shared} {line}", reuse) for name, line in solvers.items()}
+    everyone, first = dict(running), next(iter(running.values()))
+    for solver in running.values():
+        solver.solve(b, x, counted=True)
+    if counted:
+        fastest = min(
+            (s.seconds[0] for s in running.values() if s.counts["residual"] < 2e-8), default=np.inf
+        )
+        running = {n: s for n, s in running.items() if s is first or s.seconds[0] < 4 * fastest}
+    for solver in running.values():
+        solver.seconds.clear()
+    for repeat in range(repeats):
+        for solver in list(running.values())[:: -1 if repeat % 2 else 1]:
+            if changing:
+                A.scale(1.01 if len(solver.seconds) % 2 else 1 / 1.01)
+                pc.setUp()
+            solver.solve(b, x)
+    return {
+        name: {
+            **solver.counts,
+            "unknowns": b.getSize(),
+            "entries": int(A.getInfo()["nz_used"]),
+            "seconds": median(solver.seconds),
+            "speed_up": median(np.divide(first.seconds, solver.seconds)),
+        }
+        for name, solver in everyone.items()
+    }

@@ -1,0 +1,113 @@
+"""A compact copy of an AIJ matrix, which multiplies columns of a `FusedBlock`.
+
+`kernels/c/sliced.h` describes the format. A diagonal scaling on either side is folded into it.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..bridge.aij import Rows
+from ..kernels.small import SCALAR, Array
+from .fused import FusedBlock
+
+_DEPTH = 5  # powers in one wavefront: more gain little, and widen the border that waits for ghosts
+_CACHE = 2**19  # bytes of a patch of rows: half of a second-level cache
+_SAMPLED = 32  # a survey packs one chunk of rows in this many
+_PRODUCT = PETSc.Log.Event("SStepMatMult")
+
+
+class Census(NamedTuple):
+    """The size of a copy on one rank. Awkward entries cost as much as in PETSc's own product."""
+
+    bytes: float
+    entries: float
+    awkward: float
+
+
+def survey(block: FusedBlock, rows: Rows) -> Census:
+    """Estimate a copy's census from a sample of the rows, at a small part of its cost."""
+    chunks = -(-block.rows // block.kernels.CHUNK)
+    share = -(-chunks // _SAMPLED) / chunks if chunks else 1
+    return Census(*(count / share for count in _pack(block, rows, [None] * 3, _SAMPLED)[1:]))
+
+
+class Exchange:
+    """Brings the entries of other ranks that this rank's rows multiply. Collective."""
+
+    def __init__(self, template: PETSc.Vec, columns: Array) -> None:
+        self.columns = columns
+        self.values = np.zeros(len(columns), SCALAR)
+        self._target = PETSc.Vec().createWithArray(self.values, comm=PETSc.COMM_SELF)
+        wanted = PETSc.IS().createGeneral(columns, comm=PETSc.COMM_SELF)
+        self._scatter = PETSc.Scatter().create(template, wanted, self._target, None)
+        wanted.destroy()
+
+    def begin(self, source: PETSc.Vec) -> None:
+        """Start to fetch `values`."""
+        self._scatter.begin(source, self._target)
+
+    def end(self, source: PETSc.Vec) -> None:
+        """Wait for them."""
+        self._scatter.end(source, self._target)
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+        self._scatter.destroy()
+        self._target.destroy()
+
+
+class SlicedMatrix:
+    """This rank's rows of diag(left)·A·diag(right). Building it needs no communication.
+
+    Parameters
+    ----------
+    factors
+        The left diagonal, the right one, and the right one's ghost entries. Each may be None.
+
+    Attributes
+    ----------
+    depth
+        The most powers that `powers` can take at once here. All ranks must take the same.
+    """
+
+    def __init__(self, block: FusedBlock, rows: Rows, factors: list[Array | None]) -> None:
+        self._block = block
+        self._copy, *counts = _pack(block, rows, factors, 1)
+        self.census = Census(*counts)
+        self.depth = _DEPTH if block.kernels.schedule(self._copy, _DEPTH, _CACHE) else 1
+        self._flops = (2 if SCALAR.kind == "f" else 8) * self.census.entries
+
+    def powers(
+        self, holder: Any, source: int, first: int, steps: Array, exchange: Exchange | None
+    ) -> None:
+        """Set z[j] = a·A·x + b·z[j − 1] + c·z[j − 2] for each row (a, b, c) of `steps`.
+
+        The first j is `first`, with x the column `source` of the block `holder`. After it x is
+        z[j − 1].
+        """
+        block, run = self._block, self._block.kernels.powers
+        ghosts = None if exchange is None else exchange.values
+        operands = holder.array[:, source], ghosts, block.array, first, steps
+        _PRODUCT.begin()
+        if exchange is None:
+            run(self._copy, 0, *operands)
+        else:
+            for power in range(len(steps)):
+                sender = block if power else holder
+                x = sender.read(first + power - 1 if power else source)
+                exchange.begin(x)
+                if not power:
+                    run(self._copy, 0, *operands)
+                exchange.end(x)
+                sender.release()
+                run(self._copy, power + 1, *operands)
+        PETSc.Log.logFlops(self._flops * len(steps))
+        _PRODUCT.end()
+
+
+def _pack(block: FusedBlock, rows: Rows, factors: list[Array | None], stride: int) -> Any:
+    left, right, right_ghosts = factors
+    with rows.arrays(0) as own, rows.arrays(1) as other:
+        return block.kernels.pack(block.rows, (*own, right), (*other, right_ghosts), left, stride)

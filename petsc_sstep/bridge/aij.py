@@ -1,0 +1,88 @@
+"""Read an AIJ Mat's own arrays, without a copy, and notice when they change."""
+
+import ctypes
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from .inspection import operation
+from .library import Handle, Int, call, fetch
+
+_PRODUCTS = 3, 4  # MATOP_MULT and MATOP_MULT_ADD
+
+
+def identity(item: PETSc.Object) -> tuple[int, int]:
+    """Return what changes whenever the object does, or another takes its place."""
+    return fetch("PetscObjectGetId", ctypes.c_int64, item.handle), item.stateGet()
+
+
+class Rows:
+    """This rank's rows of a ``seqaij`` or ``mpiaij`` Mat, while that stays as it is.
+
+    Attributes
+    ----------
+    blocks
+        The handles of the Mats with its own columns and, if it is parallel, with the others.
+    """
+
+    def __init__(self, mat: PETSc.Mat) -> None:
+        self._mat, self._ghosts = mat, ctypes.POINTER(Int)()
+        self.blocks = [mat.handle]
+        if mat.getType() == "mpiaij":
+            own, other = Handle(), Handle()
+            outputs = map(ctypes.byref, (own, other, self._ghosts))
+            call("MatMPIAIJGetSeqAIJ", Handle(mat.handle), *outputs)
+            self.blocks = [own.value, other.value]
+
+    def states(self) -> list[int]:
+        """Return the blocks' states: one rank can change them, unknown to the parallel Mat."""
+        return [fetch("PetscObjectStateGet", ctypes.c_int64, block) for block in self.blocks]
+
+    def is_plain(self) -> bool:
+        """Tell whether the product is PETSc's own for AIJ, in the Mat and in its blocks."""
+        kinds = {self._mat.handle: self._mat.getType(), **dict.fromkeys(self.blocks, "seqaij")}
+        return all(_products(handle) == _own_products(kind) for handle, kind in kinds.items())
+
+    def ghost_columns(self) -> Any:
+        """Return the global numbers of the second block's columns."""
+        count = Int()
+        if len(self.blocks) > 1:
+            call("MatGetSize", Handle(self.blocks[1]), None, ctypes.byref(count))
+        if not count.value:
+            return np.empty(0, PETSc.IntType)
+        return np.ctypeslib.as_array(self._ghosts, (count.value,)).copy()
+
+    @contextmanager
+    def arrays(self, number: int) -> Iterator[tuple[int, int, int, int]]:
+        """Yield the addresses of a block's row starts, columns and values, and an index's bytes."""
+        if number >= len(self.blocks):
+            yield 0, 0, 0, 0
+            return
+        block = Handle(self.blocks[number])
+        starts, columns, values = Handle(), Handle(), Handle()
+        outputs = [ctypes.byref(item) for item in (Int(), starts, columns, ctypes.c_int())]
+        call("MatGetRowIJ", block, Int(0), 0, 0, *outputs)
+        call("MatSeqAIJGetArrayRead", block, ctypes.byref(values))
+        try:
+            yield starts.value or 0, columns.value or 0, values.value or 0, ctypes.sizeof(Int)
+        finally:
+            call("MatSeqAIJRestoreArrayRead", block, ctypes.byref(values))
+            call("MatRestoreRowIJ", block, Int(0), 0, 0, *outputs)
+
+
+def _products(mat: int) -> list[int | None]:
+    return [operation(mat, number) for number in _PRODUCTS]
+
+
+@cache
+def _own_products(kind: str) -> list[int | None]:
+    scratch = PETSc.Mat().create(PETSc.COMM_SELF)
+    scratch.setSizes((1, 1))
+    scratch.setType(kind)
+    products = _products(scratch.handle)
+    scratch.destroy()
+    return products

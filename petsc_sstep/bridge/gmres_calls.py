@@ -1,0 +1,119 @@
+"""Make a Python KSP answer to what applications and PETSc ask of KSPGMRES."""
+
+import atexit
+import ctypes
+from collections.abc import Callable
+from typing import Any
+
+from petsc4py import PETSc
+
+from .library import Handle, Int, Real, address, call, fetch
+
+_Norm, _Side = PETSc.KSP.NormType, PETSc.PC.Side
+_GMRES_NORMS = {
+    (_Norm.PRECONDITIONED, _Side.LEFT): 4,
+    (_Norm.UNPRECONDITIONED, _Side.RIGHT): 3,
+    (_Norm.PRECONDITIONED, _Side.SYMMETRIC): 2,
+    (_Norm.NONE, _Side.RIGHT): 1,
+    (_Norm.NONE, _Side.LEFT): 1,
+}
+_OUT_OF_RANGE = 63  # PETSC_ERR_ARG_OUTOFRANGE
+
+# For each KSP handle, the functions that set and get a setting by its keyword.
+_listeners: dict[int, tuple[Callable[[str, Any], None], Callable[[str], Any]]] = {}
+
+
+def support_norms(ksp: PETSc.KSP, right_only: bool) -> None:
+    """Advertise the norms and sides of KSPGMRES, or of KSPFGMRES, with the same priorities."""
+    for norm in _Norm.NONE, _Norm.PRECONDITIONED, _Norm.UNPRECONDITIONED:
+        for side in _Side.LEFT, _Side.RIGHT, _Side.SYMMETRIC:
+            priority = 0 if right_only and side != _Side.RIGHT else _GMRES_NORMS.get((norm, side))
+            call("KSPSetSupportedNorm", Handle(ksp.handle), norm, side, Int(priority or 0))
+
+
+def failed_reason(pc: PETSc.PC) -> int:
+    """Return why the preconditioner has failed on this rank, or 0."""
+    return int(fetch("PCGetFailedReason", ctypes.c_int, pc.handle))
+
+
+def set_failed_reason(pc: PETSc.PC, reason: int) -> None:
+    """Let this rank report another's failure."""
+    call("PCSetFailedReason", Handle(pc.handle), reason)
+
+
+def has_default_test(ksp: PETSc.KSP) -> bool:
+    """Tell whether the convergence test is ``KSPConvergedDefault``."""
+    test = Handle()
+    call("KSPGetConvergenceTest", Handle(ksp.handle), ctypes.byref(test), None, None)
+    return test.value is not None and test.value == address("KSPConvergedDefault")
+
+
+def unlock(vector: PETSc.Vec) -> None:
+    """Drop the read locks that PETSc leaves on one of our Vecs when an operator raises."""
+    for _ in range(fetch("VecLockGet", Int, vector.handle)):
+        call("VecLockReadPop", Handle(vector.handle))
+
+
+def abandon_solve(ksp: PETSc.KSP, b: PETSc.Vec) -> None:
+    """Do what ``KSPSolve`` skips after an error, and without which the next one would fail."""
+    if fetch("VecLockGet", Int, b.handle) > 0:
+        call("VecLockReadPop", Handle(b.handle))
+        call("PCPostSolve", Handle(ksp.getPC().handle), Handle(ksp.handle))
+
+
+def _setter(key: str, kind: Any) -> Any:
+    def set_value(handle: int, value: Any) -> int:
+        try:
+            _listeners[handle][0](key, value)
+        except ValueError:
+            return _OUT_OF_RANGE
+        return 0
+
+    return ctypes.CFUNCTYPE(ctypes.c_int, Handle, kind)(set_value)
+
+
+def _get_restart(handle: int, restart: Any) -> int:
+    restart[0] = _listeners[handle][1]("restart")
+    return 0
+
+
+_CALLBACKS = {
+    b"KSPGMRESSetRestart_C": _setter("restart", Int),
+    b"KSPGMRESSetBreakdownTolerance_C": _setter("breakdown_tolerance", Real),
+    b"KSPGMRESGetRestart_C": ctypes.CFUNCTYPE(ctypes.c_int, Handle, ctypes.POINTER(Int))(
+        _get_restart
+    ),
+}
+
+
+def listen(ksp: PETSc.KSP, put: Callable[[str, Any], None], get: Callable[[str], Any]) -> None:
+    """Route ``KSPGMRESSetRestart`` and its kin to `put` and `get`."""
+    _listeners[ksp.handle] = put, get
+    for name, callback in _CALLBACKS.items():
+        call("PetscObjectComposeFunction_Private", Handle(ksp.handle), name, callback)
+
+
+def stop_listening(ksp: PETSc.KSP) -> None:
+    """Undo `listen`."""
+    for name in _CALLBACKS:
+        call("PetscObjectComposeFunction_Private", Handle(ksp.handle), name, None)
+    _listeners.pop(ksp.handle, None)
+
+
+class _LastExit:
+    """Turns the KSPs that are still alive into PETSc's own GMRES, which frees their contexts.
+
+    PetscFinalize resets and destroys them after Python has shut down, and older petsc4py then
+    crashes on any Python KSP. An exit handler would come too soon, before those that the
+    application registered earlier. But Python drops the handlers' arguments after the last one.
+    """
+
+    def __del__(self) -> None:
+        while _listeners and not PETSc.Sys.isFinalized():
+            handle, (_, get) = _listeners.popitem()
+            restart = get("restart")
+            call("KSPSetType", Handle(handle), b"fgmres" if get("flexible") else b"gmres")
+            call("KSPGMRESSetRestart", Handle(handle), Int(restart))
+
+
+atexit.register(id, _LastExit())

@@ -1,0 +1,199 @@
+"""Fill the slots of a KSP's table of functions that petsc4py leaves empty.
+
+The table follows the object's header, whose size varies with the build. So it is looked for, and
+then tried out, on scratch KSPs. If that fails, nothing is written to an application's KSP.
+"""
+
+import ctypes
+import sys
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple, Protocol
+
+from petsc4py import PETSc
+
+from .library import Handle, Int, Real, address, call, fetch, symbol
+from .traps import Traps
+
+# The slots, in the order of kspimpl.h.
+_BUILD, _UNUSED, _SINGULAR, _EIGEN, _RITZ, _SLOTS = 0, 6, 7, 8, 9, 10
+_HEADER = 256  # pointers, at most; a whole KSP is larger than this
+_FAILED = 76  # PETSC_ERR_LIB
+_WORD = ctypes.sizeof(Handle)
+
+_Reals, _Ints, _Handles = ctypes.POINTER(Real), ctypes.POINTER(Int), ctypes.POINTER(Handle)
+_Flag = ctypes.c_bool  # PetscBool has one byte in some releases and four in others
+_SIGNATURES = {
+    _BUILD: ctypes.PYFUNCTYPE(ctypes.c_int, Handle, Handle, _Handles),
+    _SINGULAR: ctypes.PYFUNCTYPE(ctypes.c_int, Handle, _Reals, _Reals),
+    _EIGEN: ctypes.PYFUNCTYPE(ctypes.c_int, Handle, Int, _Reals, _Reals, _Ints),
+    _RITZ: ctypes.PYFUNCTYPE(ctypes.c_int, Handle, _Flag, _Flag, _Ints, _Handles, _Reals, _Reals),
+}
+
+
+class Spectrum(Protocol):
+    """What stands behind the slots."""
+
+    def singular_values(self) -> tuple[float, float]:
+        """Return the largest and the smallest."""
+
+    def eigenvalues(self) -> list[complex]:
+        """Return them by ascending real part."""
+
+    def ritz_pairs(
+        self, is_harmonic: bool, smallest: bool, most: int, store: Callable[[int, PETSc.Vec], None]
+    ) -> list[complex]:
+        """Return the values, and hand each one's number and vector to `store`."""
+
+
+class _Answers(NamedTuple):
+    iterate: Callable[[], PETSc.Vec | None]
+    spectrum: Callable[[], Spectrum | None]
+    build: int  # petsc4py's own buildsolution
+
+
+_filled: dict[int, _Answers] = {}  # by the KSP's handle
+
+
+def fill(
+    ksp: PETSc.KSP, iterate: Callable[[], PETSc.Vec | None], spectrum: Callable[[], Spectrum | None]
+) -> bool:
+    """Fill the slots, if the table is where it is expected. Tell whether it is.
+
+    The two functions return None if there is no solve under way, and if there has been none.
+    """
+    offset = _confirmed_offset()
+    if offset is None:
+        return False
+    table = _table(ksp, offset)
+    _filled[ksp.handle] = _Answers(iterate, spectrum, table[_BUILD])
+    for slot, callback in _CALLBACKS.items():
+        table[slot] = ctypes.cast(callback, Handle)
+    return True
+
+
+def clear(ksp: PETSc.KSP) -> None:
+    """Undo `fill`."""
+    offset = _confirmed_offset()
+    if offset is not None and ksp.handle in _filled:
+        table = _table(ksp, offset)
+        table[_BUILD] = _filled.pop(ksp.handle).build
+        table[_SINGULAR] = table[_EIGEN] = table[_RITZ] = None
+
+
+def wants_spectrum(ksp: PETSc.KSP) -> bool:
+    """Tell whether eigenvalues or singular values will be asked for."""
+    return bool(fetch("KSPGetComputeEigenvalues", ctypes.c_int, ksp.handle))
+
+
+def wants_ritz_pairs(ksp: PETSc.KSP) -> bool:
+    """Tell whether ``KSPSetComputeRitz`` was called. There is no getter, so ask for no pairs."""
+    compute = symbol("KSPComputeRitz")
+    if compute is None or not call(
+        "PetscPushErrorHandler", symbol("PetscReturnErrorHandler"), None
+    ):
+        return False
+    try:
+        return bool(compute(Handle(ksp.handle), 1, 1, ctypes.byref(Int(0)), None, None, None) == 0)
+    finally:
+        call("PetscPopErrorHandler")
+
+
+def _table(ksp: PETSc.KSP, offset: int) -> Any:
+    return (Handle * _SLOTS).from_address(ksp.handle + offset * _WORD)
+
+
+@cache
+def _confirmed_offset() -> int | None:
+    """Return the table's distance from the start of a KSP, in pointers."""
+    defaults = [address("KSPBuildSolutionDefault"), address("KSPBuildResidualDefault")]
+    scratch = PETSc.KSP().create(PETSc.COMM_SELF)
+    try:
+        scratch.setType("preonly")  # it keeps both defaults
+        words = (Handle * _HEADER).from_address(scratch.handle)
+        offset = next((i for i in range(_HEADER - 1) if words[i : i + 2] == defaults), None)
+        if offset is None or None in defaults:
+            return None
+        table = _table(scratch, offset)
+        for kind, filled in ("gmres", [0, 1, 1, 1]), ("cg", [0, 1, 1, 0]), ("preonly", [0, 0, 0, 0]):
+            scratch.setType(kind)
+            if [int(bool(slot)) for slot in table[_UNUSED:]] != filled:
+                return None
+        return offset if _reaches_eigenvalues(scratch, table) else None
+    finally:
+        scratch.destroy()
+
+
+def _reaches_eigenvalues(scratch: PETSc.KSP, table: Any) -> bool:
+    """Tell the eigenvalues' slot from its neighbour, which the same KSP types fill."""
+    reached: list[int] = []
+    probe = ctypes.PYFUNCTYPE(ctypes.c_int, Handle)(lambda handle: reached.append(handle) or 0)
+    table[_EIGEN] = ctypes.cast(probe, Handle)
+    scratch.setComputeEigenvalues(True)
+    values = ctypes.byref(Real())
+    call("KSPComputeEigenvalues", Handle(scratch.handle), Int(1), values, values, _Ints(Int()))
+    table[_EIGEN] = None
+    return reached == [scratch.handle]
+
+
+def _build(handle: int, vector: int | None, result: Any) -> None:
+    answers = _filled[handle]
+    if vector is None:
+        own = answers.iterate()
+        result[0] = fetch("KSPGetSolution", Handle, handle) if own is None else own.handle
+    elif code := _SIGNATURES[_BUILD](answers.build)(handle, vector, result):
+        raise PETSc.Error(code)
+
+
+def _singular(handle: int, largest: Any, smallest: Any) -> None:
+    spectrum = _filled[handle].spectrum()
+    with Traps():
+        largest[0], smallest[0] = (1, 1) if spectrum is None else spectrum.singular_values()
+
+
+def _eigen(handle: int, room: int, real: Any, imaginary: Any, count: Any) -> None:
+    spectrum = _filled[handle].spectrum()
+    with Traps():
+        values = [] if spectrum is None else spectrum.eigenvalues()
+    if len(values) > room:
+        raise ValueError(f"KSPComputeEigenvalues has room for {room} of {len(values)} values")
+    _store(values, real, imaginary, count)
+
+
+def _ritz(
+    handle: int, plain: bool, smallest: bool, count: Any, vectors: Any, real: Any, imaginary: Any
+) -> None:
+    def store(number: int, vector: PETSc.Vec) -> None:
+        call("VecCopy", Handle(vector.handle), Handle(vectors[number]))
+
+    spectrum, values = _filled[handle].spectrum(), []
+    if count[0] > 0 and spectrum is not None:
+        with Traps():
+            values = spectrum.ritz_pairs(not plain, smallest, count[0], store)
+    _store(values, real, imaginary, count)
+
+
+def _store(values: list[complex], real: Any, imaginary: Any, count: Any) -> None:
+    count[0] = len(values)
+    for i, value in enumerate(values):
+        real[i], imaginary[i] = value.real, value.imag
+
+
+def _callback(slot: int, function: Callable[..., None]) -> Any:
+    """Wrap a function for C, which an exception cannot pass through."""
+
+    def guarded(*arguments: Any) -> int:
+        try:
+            function(*arguments)
+        except BaseException as error:
+            print(f"petsc_sstep: {type(error).__name__}: {error}", file=sys.stderr, flush=True)
+            return max(getattr(error, "ierr", 0), 0) or _FAILED
+        return 0
+
+    return _SIGNATURES[slot](guarded)
+
+
+_CALLBACKS = {
+    slot: _callback(slot, function)
+    for slot, function in {_BUILD: _build, _SINGULAR: _singular, _EIGEN: _eigen, _RITZ: _ritz}.items()
+}

@@ -1,0 +1,1 @@
+"""The small algebra, and the sources of every compiled kernel."""

@@ -1,0 +1,45 @@
+/* What the functions that Python calls have in common. module.c lists them. */
+#ifndef CALLS_H
+#define CALLS_H
+
+#include <Python.h>
+
+#include "scalar.h"
+
+#define FUNCTION(name) PyObject *py_##name(PyObject *Py_UNUSED(module), PyObject *arguments)
+#define PARSE(...)                                 \
+    if (!PyArg_ParseTuple(arguments, __VA_ARGS__)) \
+    return NULL
+#define REQUIRE(condition) \
+    if (!(condition))      \
+    return PyErr_Format(PyExc_ValueError, "%s needs %s", __func__ + 3, #condition)
+#define SCRATCH(name, count)                            \
+    scalar *name = calloc((count) + 1, sizeof(scalar)); \
+    if (!name)                                          \
+    return PyErr_NoMemory()
+
+/* Converters for PARSE's "O&": to a Matrix, and to a scalar. */
+int as_matrix(PyObject *object, void *result);
+int as_scalar(PyObject *object, void *result);
+
+/* Returns the real parts of the first n values as a list, and frees them. */
+PyObject *into_list(scalar *values, idx n);
+
+/* Returns None, or raises MemoryError. */
+PyObject *none_unless(int out_of_memory);
+
+/* clang-format off */
+#define EACH_FUNCTION(F) \
+    /* module.c */ F(instruction_sets) \
+    /* tall.c */ F(sweep) F(transform) F(dots) F(square) F(combine) F(scale) F(recur) F(sketch) \
+    F(pack) F(schedule) F(powers) \
+    /* triangular.c */ F(is_finite) F(substitute) F(continue_cholesky) F(amplification) \
+    F(distortion) F(change_basis) F(householder) \
+    /* hessenberg.c */ F(project) F(residual_norms) F(plain_minimizer) F(operator_norm) \
+    /* signs.c */ F(banded_codes) \
+    /* entry.c */ F(guarded)
+/* clang-format on */
+#define DECLARE(name) PyObject *py_##name(PyObject *, PyObject *);
+EACH_FUNCTION(DECLARE)
+
+#endif

@@ -1,0 +1,137 @@
+/* z[j] = a A z[j - 1] + b z[j - 1] + c z[j - 2] for several j, from the copy of sliced.h.
+ *
+ * A task is one chunk of one power. The 8 sums of a slice stay in registers, and those of a chunk
+ * in the first-level cache until the recurrence takes them. While a task runs, it prefetches what
+ * the next one reads. Scalar loads stand in for gather instructions, which are no faster. */
+#include "sliced.h"
+#include "vector.h"
+
+enum { VECTORS = SLICE * PARTS / LANES /* in a step */ };
+
+typedef uint16_t __attribute__((may_alias)) offset;
+
+typedef struct {
+    const vec *values;
+    const int32_t *indices;
+    const char *next_values, *next_indices;
+} Streams;
+
+/* Vector v of the entries of x that a step multiplies. */
+INLINE vec operand(const int KIND, const scalar *x, const int32_t *indices, int v) {
+    const double *parts = (const double *)x;
+#define ROW(lane) ((v * LANES + lane) / PARTS)
+#define COLUMN(lane) (idx)(KIND == NEAR ? ((const offset *)indices)[ROW(lane)] : indices[ROW(lane)])
+#define LOAD(lane) parts[COLUMN(lane) * PARTS + lane % PARTS]
+    if (KIND == RUNS)
+        return *(const unaligned_vec *)(parts + (idx)*indices * PARTS + v * LANES);
+    return (vec){EACH_LANE(LOAD)};
+}
+
+INLINE void multiply_slice(const int KIND, idx steps, Streams *s, const scalar *x, vec *sums) {
+    const int words = KIND == RUNS ? 1 : KIND == NEAR ? SLICE / 2 : SLICE;
+    vec straight[VECTORS], crossed[VECTORS];
+    FOR (v, VECTORS) {
+        straight[v] = (vec){0};
+        crossed[v] = (vec){0};
+    }
+    if (KIND == NEAR)
+        x += *s->indices++;
+    for (; steps; steps--) {
+        FOR (v, VECTORS) {
+            const vec entries = operand(KIND, x, s->indices, v);
+            straight[v] += s->values[v] * entries;
+            if (PARTS == 2)
+                crossed[v] += s->values[v] * swapped(entries);
+        }
+        FOR (part, PARTS)
+            __builtin_prefetch(s->next_values + 64 * part, 0, 2);
+        if (KIND != RUNS)
+            __builtin_prefetch(s->next_indices, 0, 2);
+        s->values += VECTORS;
+        s->indices += words;
+        s->next_values += 64 * PARTS;
+        s->next_indices += 4 * words;
+    }
+    FOR (v, VECTORS) {
+        const vec real = straight[v] - swapped(straight[v]);
+        const vec imaginary = crossed[v] + swapped(crossed[v]);
+        sums[v] = PARTS == 1 ? straight[v] : SHUFFLE(real, imaginary, EVEN);
+    }
+}
+
+static void add_strays(const Stray *strays, idx start, idx end, const scalar *x, scalar *sums) {
+    for (idx e = start; e < end; e++)
+        sums[strays[e].row] += times(strays[e].value, x[strays[e].column]);
+}
+
+/* sums = one chunk's rows of A x. The next task has the chunk `next`, and the vectors at next_x
+ * and next_z. */
+INLINE void multiply_chunk(const Sliced *A, const Chunk *chunk, const scalar *x,
+                           const scalar *ghosts, scalar *sums, const Chunk *next,
+                           const scalar *next_x, const scalar *next_z) {
+    vec by_length[CHUNK * PARTS / LANES];
+    vec *slice_sums = chunk->sorted ? by_length : (vec *)sums;
+    const int32_t *indices = A->indices + chunk->indices;
+    Streams s = {(const vec *)(A->values + chunk->values), indices + chunk->sorted * CHUNK / 4,
+                 (const char *)(A->values + next->values),
+                 (const char *)(A->indices + next->indices)};
+    for (idx r = 0; r < CHUNK; r += SLICE, slice_sums += VECTORS) {
+        const int32_t head = *s.indices++;
+        __builtin_prefetch(s.next_indices, 0, 2);
+        s.next_indices += 8;
+        FOR (part, PARTS) {
+            __builtin_prefetch((const double *)(next_x + r) + LINE * part, 0, 2);
+            __builtin_prefetch((const double *)(next_z + r) + LINE * part, 0, 2);
+        }
+        if ((head & 3) == RUNS)
+            multiply_slice(RUNS, head >> 2, &s, x, slice_sums);
+        else if ((head & 3) == NEAR)
+            multiply_slice(NEAR, head >> 2, &s, x, slice_sums);
+        else
+            multiply_slice(FAR, head >> 2, &s, x, slice_sums);
+    }
+    for (idx r = 0; chunk->sorted && r < CHUNK; r++)
+        sums[r] = ((const scalar *)by_length)[((const uint8_t *)indices)[r]];
+    add_strays(A->strays, chunk->strays, chunk->ghost_strays, x, sums);
+    add_strays(A->strays, chunk->ghost_strays, chunk[1].strays, ghosts, sums);
+}
+
+INLINE void finish_chunk(const vec *sums, idx size, Recurrence step, scalar *z, idx rows) {
+    const int shifted = step.b != 0 || step.c != 0;
+    for (idx v = 0; v < size * PARTS / LANES; v++) {
+        vec result = REAL(step.a) * sums[v];
+        if (shifted) {
+            result = add_multiple(result, ((const vec *)(z - rows))[v], step.b);
+            result = add_multiple(result, ((const vec *)(z - 2 * rows))[v], step.c);
+        }
+        ((vec *)z)[v] = result;
+    }
+}
+
+/* Runs one phase of the `depth` powers that go to the columns of X from `first` on. The first of
+ * them multiplies x, and each other one the column before it. */
+void sliced_run(const Sliced *A, idx phase, const scalar *x, const scalar *ghosts, Matrix X,
+                idx first, const Recurrence *steps, idx depth) {
+    const Schedule *schedule = depth > 1 ? &A->wavefront : &A->single;
+    const Task *task = schedule->tasks + schedule->phases[phase];
+    const Task *end = schedule->tasks + schedule->phases[phase + 1];
+#define OUTPUT(task) (X.at + (first + (task)->power) * X.rows)
+#define INPUT(task) ((task)->power ? OUTPUT(task) - X.rows : x)
+    while (task < end && task->power >= depth)
+        task++;
+    while (task < end) {
+        const Task *following = task + 1;
+        while (following < end && following->power >= depth)
+            following++;
+        const Task *next = following < end ? following : task;
+        const idx row = (idx)task->chunk * CHUNK, next_row = (idx)next->chunk * CHUNK;
+        vec sums[CHUNK * PARTS / LANES];
+        multiply_chunk(A, A->chunks + task->chunk, INPUT(task), ghosts, (scalar *)sums,
+                       A->chunks + next->chunk, INPUT(next) + next_row, OUTPUT(next) + next_row);
+        for (idx r = A->rows - row; r < CHUNK; r++)
+            ((scalar *)sums)[r] = 0; /* padding times an Inf would stay in the block for good */
+        finish_chunk(sums, MIN(CHUNK, X.rows - row), steps[task->power], OUTPUT(task) + row,
+                     X.rows);
+        task = following;
+    }
+}

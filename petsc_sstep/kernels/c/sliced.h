@@ -1,0 +1,71 @@
+/* A compact copy of one rank's rows of a sparse matrix, and the powers that are made from it.
+ *
+ * The rows come in chunks, the unit of scheduling, and a chunk in slices, the unit of arithmetic.
+ * A slice is stored a step at a time: one entry of each of its rows, padded with zeros. Entries
+ * that do not suit a slice, in a very long row or another rank's column, go in a list of strays. */
+#ifndef SLICED_H
+#define SLICED_H
+
+#include "scalar.h"
+
+enum { SLICE = 8, CHUNK = 128, MAX_DEPTH = 8 };
+
+/* In the index stream, a slice is the word (steps << 2 | kind), and then for each kind:
+ * RUNS: for each step the first of 8 consecutive columns;
+ * NEAR: a base column, and for each step 8 offsets of 16 bits from it;
+ * FAR: for each step 8 columns. */
+enum { RUNS, NEAR, FAR };
+
+typedef struct {
+    int32_t row, column; /* the row within its chunk */
+    scalar value;
+} Stray;
+
+/* Where a chunk starts in each stream. The next chunk tells where it ends. */
+typedef struct {
+    idx values, indices, strays, ghost_strays, neighbours;
+    int sorted; /* by row length; if so, its indices start with a byte a row, for its position */
+} Chunk;
+
+typedef struct {
+    int32_t chunk, power;
+} Task;
+
+/* An order of the tasks of `depth` powers. Phase 0 needs no ghost values; phase p > 0 needs those
+ * of the input of power p - 1, and completes that power. */
+typedef struct {
+    Task *tasks;
+    idx depth, phases[MAX_DEPTH + 2];
+} Schedule;
+
+typedef struct {
+    idx rows, count; /* of chunks */
+    Chunk *chunks;
+    scalar *values;
+    int32_t *indices;
+    Stray *strays;
+    int32_t *neighbours;  /* the chunks whose rows a chunk reads, itself too; NULL if too many */
+    idx entries, awkward; /* all that are not zero; those in FAR slices or among the strays */
+    Schedule single, wavefront;
+} Sliced;
+
+/* A CSR matrix as PETSc holds it, with its columns to be scaled if `factors` is not NULL. */
+typedef struct {
+    const void *starts, *columns;
+    idx index_bytes;
+    const scalar *values, *factors;
+} Csr;
+
+/* z[j] = a A x + b z[j - 1] + c z[j - 2] */
+typedef struct {
+    scalar a, b, c;
+} Recurrence;
+
+Sliced *sliced_pack(idx rows, Csr own, Csr ghost, const scalar *row_factors, idx stride);
+idx sliced_bytes(const Sliced *A);
+void sliced_free(Sliced *A);
+int sliced_schedule(const Sliced *A, idx depth, idx cache_bytes, Schedule *schedule);
+void sliced_run(const Sliced *A, idx phase, const scalar *x, const scalar *ghosts, Matrix X,
+                idx first, const Recurrence *steps, idx depth);
+
+#endif

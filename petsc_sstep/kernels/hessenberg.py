@@ -1,0 +1,111 @@
+"""The arithmetic on a cycle's matrices K, Z and R₂, which `solver/least_squares.py` describes.
+
+None stands for R₂ = I.
+"""
+
+import math
+
+import numpy as np
+
+from . import small
+from .compiled import compiled
+from .small import EPSILON, TINY, Array
+
+
+@compiled
+@np.errstate(all="ignore")
+def project(
+    products: Array, E: Array, K: Array, Z: Array, u: Array, c: Array, j: int, so_far: float,
+    least: float, /,
+) -> tuple[float, float]:  # fmt: skip
+    """Plan one projection of w = Op·q_j against Q = [q_0 … q_j], and enter it in K and Z.
+
+    `products` is [Q, w]ᴴ[q_j, w], row by row. It completes E = QᴴQ − I, by which the projection is
+    corrected, so that rounding errors do not compound. The caller is to set w ← w/d + Qc.
+    `so_far` is the product of the earlier d for this w, or 0 if there were none.
+
+    Returns d and a weight. If over `least` of w's square remains, the new w has norm 1, u gets the
+    next entry of the solution of Kᴴu = e₁, and the weight is that entry's size. Otherwise the weight
+    is −1, and w needs another projection; d is then 0 if w is zero, and NaN if it is not finite.
+    """
+    n = j + 1
+    gram, inner, square = products[0 : 2 * n : 2], products[1 : 2 * n : 2], products[2 * n + 1].real
+    E[:n, j] = gram - small.identity(n)[j]
+    E[j, :n] = E[:n, j].conj()
+    projection = inner - E[:n, :n] @ inner
+    remainder = float(square - np.vdot(inner, projection).real)
+    if not math.isfinite(remainder):
+        return math.nan, -1.0
+    size = max(math.sqrt(square), float(_sizes(inner).max()))
+    accepted = remainder > least * square and square > TINY / EPSILON
+    divisor = math.sqrt(remainder) if accepted else size * math.sqrt(least) * (size >= TINY)
+    K[n if so_far else 0 :, n] = Z[:, n] = 0
+    Z[j, n] = 1
+    K[:n, n] += (so_far or 1) * projection
+    c[:n] = projection / (-divisor or 1)
+    if not accepted:
+        return divisor, -1.0
+    K[n, n] = (so_far or 1) * divisor
+    u[n] = -np.vdot(K[:n, n], u[:n]) / K[n, n]
+    return divisor, float(abs(u[n]))
+
+
+@compiled
+@np.errstate(all="ignore")
+def residual_norms(K: Array, R2: Array | None) -> list[float]:
+    """Return the least residual norm after 0, 1, … k steps, for β = 1.
+
+    The residual is the part of e along the left null vector u of R₂B, so with Kᴴu = e₁ its norm
+    after j steps is 1/‖(R₂⁻ᴴu)[:j + 1]‖.
+    """
+    invariant = K[-1, -1] == 0
+    if invariant:
+        K = K.copy()
+        K[-1, -1] = 1
+    u = small.solve(K, small.identity(len(K))[:, 0], adjoint=True)
+    solved = invariant and u[-1] != 0
+    if R2 is not None:
+        u = small.solve(R2, u, adjoint=True)
+    # An overflow in u, which may leave a NaN, is a residual too small to represent.
+    norms = np.fmax(1 / np.hypot.accumulate(abs(u), dtype=float), 0)
+    if invariant:  # the residual vanishes, unless Op is singular on the invariant space
+        norms[-1] = 0 if solved else norms[-2]
+    return list(norms.tolist())
+
+
+@compiled
+@np.errstate(all="ignore")
+def plain_minimizer(
+    K: Array, Z: Array, R2: Array | None, beta: float, y: Array, coordinates: Array
+) -> tuple[int, float]:
+    """Fill in the minimizer y and Zy, up to any zero pivot. Return that many steps, and `weight`."""
+    R, g = triangularized(K, R2)
+    k = small.leading(R.diagonal() != 0)
+    y[:k] = small.solve(R[:k, :k], beta * g[:k])
+    coordinates[:k] = Z[:k, :k] @ y[:k]
+    return k, weight(Z, y[:k])
+
+
+@compiled
+@np.errstate(all="ignore")
+def operator_norm(K: Array, Z: Array) -> float:
+    """Estimate ‖Op‖ roughly, by how it stretched the vectors that it was applied to."""
+    sizes = _sizes(np.triu(K)[:, 1:]).max(axis=0) / _sizes(Z).max(axis=0, initial=0)
+    return float(sizes[np.isfinite(sizes)].max(initial=0))
+
+
+def triangularized(K: Array, R2: Array | None) -> tuple[Array, Array]:
+    """Return the upper triangular R and the g for which the problem is to minimize ‖βg − Ry‖."""
+    M = K if R2 is None else R2 @ K
+    R = np.linalg.qr(np.roll(M, -1, axis=1), "r")
+    return R[:, :-1], R[:, -1]
+
+
+def weight(Z: Array, y: Array) -> float:
+    """Return the size of the terms that are summed to form the correction Zy."""
+    terms = small.column_norms(Z[: len(y), : len(y)]) * abs(y)
+    return float(np.hypot.reduce(terms, initial=0))
+
+
+def _sizes(A: Array) -> Array:
+    return abs(A.real) + abs(A.imag)

@@ -1,0 +1,138 @@
+"""The two-stage schemes' shortcuts: spare the update of panels that come well conditioned."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..basis import NONE, Basis, width
+from ..kernels import small
+from ..kernels.small import EPSILON, SCALAR, TINY, Array, adjoint
+from .shortcuts import Shortcuts
+
+_SMALLEST = TINY**0.25  # of a column's norm, so that its square is safe
+_LONG = 2**15  # rows a rank, from which deferring every panel saves more than its bookkeeping costs
+_MILD = EPSILON**-0.2  # an amplification safely under the bound that `close` will test
+
+
+class Deferral(Shortcuts):
+    """Stands between a basis and its block, and saves arithmetic while the basis grows.
+
+    The block holds X = Q̄S in place of the basis Q̄, with S upper triangular. An update only extends
+    S, and Q̄ᴴQ̄ is found from XᴴX. The panel's last column alone is really updated, since the next
+    panel is generated from it. Anything else that needs Q̄, and the first panel that would make X
+    ill conditioned, has the updates made after all, and the rest of that basis is not deferred.
+
+    Parameters
+    ----------
+    factor
+        Returns the Cholesky factor of the basis's Gram matrix, with the new panel as it is.
+    rows
+        The ranks' average. With few, only the last panel is deferred.
+    """
+
+    def __init__(self, basis: Basis, factor: Callable[[Basis, slice], Array], rows: float) -> None:
+        super().__init__(basis, single_steps=True)
+        self.every_panel = rows >= _LONG
+        self._block, self._factor = basis.block, factor
+        self._S, self._gram = self._matrices = np.zeros((2, 0, 0), SCALAR)
+        self._size = 0  # the columns that these two describe
+        self._pending = False  # whether S differs from the identity
+        self._closed = False  # whether the last column is deferred too
+        self._refused = False  # whether the latest panel failed to close the basis
+        self.begin_solve()
+        basis.sweep = self.sweep
+
+    def begin_solve(self) -> None:
+        self._mild = _MILD
+        self._incurred = self._before = 1.0  # the largest amplification in this cycle, and the last
+
+    def begin_cycle(self) -> None:
+        self._before, self._incurred = self._incurred, 1.0
+        self._size, self._pending, self._closed = 0, False, False
+
+    def open(self) -> bool:
+        # XᴴX magnifies any error in the leading columns' inner products, so they are formed anew.
+        return True
+
+    def before_block(self) -> None:
+        if self._basis.size < self._size or self._closed:
+            self._settle()
+        if len(self._S) < (capacity := self._basis.coordinates.shape[1]):
+            self._S, self._gram = self._matrices = small.enlarged(self._matrices, capacity)
+
+    def close(self, V: slice) -> bool:
+        """Run the second stage on the coordinates alone, if X is fit for it. Nothing is updated."""
+        basis, n, k = self._basis, V.stop, self._size
+        if basis.finished or max(self._incurred, self._before) > self._mild:
+            return False
+        self._refused = True
+        S = R = self._factor(basis, V)
+        if len(R) == n and self._pending:
+            S = R.copy()
+            S[:k, :k] = R[:k, :k] @ self._S[:k, :k]
+        if len(R) < n or not _conditioned(S, V):
+            return False
+        self._S[:n, :n], self._size = S, n
+        self._refused, self._pending, self._closed = False, True, True
+        coordinates = basis.coordinates[:, :n, :n]
+        coordinates[:] = R @ coordinates
+        basis.finished = n
+        return True
+
+    def observe(self, amplification: float) -> None:
+        self._incurred = max(self._incurred, amplification)
+        if self._refused:  # that wasted a pass and a reduction, so expect less from now on
+            self._mild, self._refused = min(self._mild, self._incurred / 2), False
+
+    def stored(self, coordinates: Array) -> Array:
+        n = len(coordinates)
+        return small.solve(self._S[:n, :n], coordinates) if self._pending else coordinates
+
+    def sweep(self, V: slice, Q: slice, C: Array | None, R: Array | None, P: slice) -> Array:
+        """See `Block.sweep`."""
+        k = self._size
+        if self.every_panel and V.start == k and slice(0, V.stop) == P:
+            if R is not None and slice(0, k) == Q and self._extend(V, C, R):
+                return self._update_last(V)
+            if R is None and not width(Q):
+                products = self._block.sweep(V, Q, C, R, P)
+                products[:k] = small.solve(self._S[:k, :k], products[:k], adjoint=True)
+                return products
+        if k and any(columns.start < min(columns.stop, k) for columns in (V, Q, P)):
+            self._settle()
+        return self._block.sweep(V, Q, C, R, P)
+
+    def _extend(self, V: slice, C: Array | None, R: Array) -> bool:
+        """Add the panel's columns to S. Tell whether X stays well conditioned."""
+        S = self._S[: V.stop, : V.stop]
+        if C is not None:
+            S[: V.start, V] = C
+        S[V, V] = np.triu(R)
+        return _conditioned(S, V)
+
+    def _update_last(self, V: slice) -> Array:
+        """Update the panel's last column, and return this rank's part of Q̄ᴴQ̄[:, V]."""
+        n, j = V.stop, V.stop - 1
+        S, gram, last = self._S[:n, :n], self._gram[:n, :n], slice(j, n)
+        c = small.solve(S[:j, :j], S[:j, last])
+        gram[:, V] = self._block.sweep(last, slice(0, j), c, S[last, last], slice(0, n), V)
+        gram[V, : V.start] = adjoint(gram[: V.start, V])
+        S[:j, j], S[j, j] = 0, 1
+        self._size = n
+        self._pending |= width(V) > 1
+        return small.solve(S, gram @ small.inverse_columns(S, V.start), adjoint=True)
+
+    def _settle(self) -> None:
+        """Make the deferred updates."""
+        if self._pending:
+            n = self._size
+            self._block.sweep(slice(0, n), NONE, None, self._S[:n, :n], NONE)
+        self._size, self._pending, self._closed = 0, False, False
+
+
+def _conditioned(S: Array, V: slice) -> bool:
+    """Tell whether the panel V can be known by its inner products, given its factor S."""
+    sizes = abs(S.diagonal()[V]).tolist()
+    if not _SMALLEST < min(sizes) <= max(sizes) < 1 / _SMALLEST:
+        return False
+    return small.within_bound(small.amplification(S, V.start), small.GRAM_BOUND) == width(V)

@@ -1,0 +1,1 @@
+"""GMRES itself. Start at `solve.py`, then `cycle.py`."""

@@ -1,0 +1,93 @@
+"""The small problem of a cycle.
+
+After k steps, the basis Q̄ has k + 1 columns and Gram matrix R₂ᴴR₂. The vectors to which Op was
+applied are Q̄Z, and [r/β, Op·Q̄Z] = Q̄K with K upper triangular; so K = [e, B] with B Hessenberg.
+GMRES minimizes ‖R₂(βe − By)‖ and adds Q̄Zy to the solution. The ill-conditioned Z is never inverted
+on that path. After a deflated restart the first steps are kept ones, and their part of K is full.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels import hessenberg, small
+from ..kernels.small import SCALAR, Array
+
+
+class Solution(NamedTuple):
+    """A minimizer y, and what it says about rounding errors."""
+
+    y: Array
+    coordinates: Array  # Zy
+    weight: float  # the size of the terms that are summed to form the correction
+
+
+class Problem(NamedTuple):
+    """K, Z and R₂, for which None is the identity."""
+
+    K: Array
+    Z: Array
+    R2: Array | None = None
+    kept: int = 0
+
+    def copy(self) -> "Problem":
+        """Return the problem in memory of its own. R₂ is never overwritten."""
+        return Problem(self.K.copy(), self.Z.copy(), self.R2, self.kept)
+
+    def residual_norms(self) -> list[float]:
+        """Return the least residual norm after 0, 1, … k steps, for β = 1."""
+        return hessenberg.residual_norms(*self._triangular())
+
+    def minimize(self, beta: float, noise: float = 0.0) -> Solution:
+        """Solve the least-squares problem over all steps that give a finite y.
+
+        With `noise`, the error in Op per unit of input, use only as many steps as make the residual
+        and the error of its estimate smallest together.
+        """
+        (K, R2), Z = self._triangular(), self.Z
+        y, coordinates = np.zeros(len(Z), SCALAR), np.zeros(len(Z), SCALAR)
+        k, weight = hessenberg.plain_minimizer(K, Z, R2, beta, y, coordinates)
+        if not k or (not noise and small.is_finite(y)):
+            return Solution(y[:k], coordinates[:k], weight)
+        with np.errstate(all="ignore"):
+            R, g = hessenberg.triangularized(K, R2)
+            g = beta * g
+            # Column j of Y is the minimizer over j + 1 steps.
+            Y = small.solve(R[:k, :k], np.triu(np.repeat(g[:k, None], k, axis=1)))
+            residuals = np.hypot.accumulate(abs(g[::-1]))[::-1][: k + 1]
+            errors = np.append(0, noise * small.column_norms(small.column_norms(Z)[:k, None] * Y))
+            k = int(np.nan_to_num(residuals + errors, nan=np.inf).argmin())
+            y = Y[:k, k - 1]
+            return Solution(y, Z[:k, :k] @ y, hessenberg.weight(Z, y))
+
+    def operator_norm(self) -> float:
+        """Estimate ‖Op‖."""
+        return hessenberg.operator_norm(self.K, self.Z)
+
+    def orthonormal(self) -> tuple[Array, Array]:
+        """Return K and Z as they are in the orthonormal basis Q̄R₂⁻¹."""
+        if self.R2 is None:
+            return self.K, self.Z
+        return self.R2 @ self.K, self.R2[:-1, :-1] @ self.Z
+
+    def hessenberg(self) -> Array:
+        """Return the (k + 1) × k matrix H with Op·V[:, :k] = VH in the orthonormal basis V."""
+        K, Z = self.orthonormal()
+        return small.adjoint(small.solve(Z, small.adjoint(K[:, 1:]), adjoint=True))
+
+    @np.errstate(all="ignore")
+    def ritz_values(self) -> Array:
+        """Return the eigenvalues of the Hessenberg matrix, if it has any."""
+        try:
+            return np.linalg.eigvals(self.hessenberg()[:-1]) if len(self.Z) else np.empty(0)
+        except np.linalg.LinAlgError:
+            return np.empty(0)
+
+    def _triangular(self) -> tuple[Array, Array | None]:
+        """Return a K and an R₂ with the same minimizers and minima, both upper triangular."""
+        if not self.kept:
+            return self.K, self.R2
+        with np.errstate(all="ignore"):
+            M = self.K.copy() if self.R2 is None else self.R2 @ self.K
+            M[: self.kept + 1] = np.linalg.qr(M[: self.kept + 1], "r")
+        return M, None

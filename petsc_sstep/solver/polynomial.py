@@ -1,0 +1,97 @@
+"""The recurrences that generate a block: monomial, or Newton with Leja-ordered shifts."""
+
+import math
+
+import numpy as np
+
+from ..kernels.small import SCALAR, Array
+
+# (a, b, c) in z[j + 1] = a·Op·z[j] + b·z[j] + c·z[j − 1]
+Step = tuple[float, complex, complex]
+
+_REAL = SCALAR.kind != "c"
+_DRIFT = math.log(np.finfo(SCALAR).max) / 8  # of a norm's logarithm, so that Gram matrices are safe
+
+
+class Polynomial:
+    """Monomial until it is given shifts.
+
+    Shifts are applied two at a time: a plain product, then one that completes the factor
+    (Op − θ₁)(Op − θ₂). That keeps a conjugate pair in real arithmetic, and halves the passes over
+    memory for real shifts too.
+
+    Attributes
+    ----------
+    norm : float
+        An estimate of ‖Op‖, by which the powers are scaled; 0 until one is known.
+    sampled : int
+        The largest number of Ritz values from which shifts were chosen.
+    """
+
+    def __init__(self) -> None:
+        self.norm = 0.0
+        self.sampled = 0
+        self._pairs: list[tuple[complex, complex]] = []
+
+    def set_shifts(self, ritz_values: Array, count: int) -> None:
+        """Take about `count` shifts from the Ritz values."""
+        self._pairs = leja_pairs(ritz_values, count, _REAL)
+
+    def steps(self, width: int) -> list[Step]:
+        """Return the recurrence for a block that starts from a column of norm about 1."""
+        growth = math.log(self.norm) if self.norm else 0.0
+        level = 0.0  # the logarithm of the expected norm of the newest column
+        a = 1.0
+        steps: list[Step] = []
+        for j in range(width):
+            level += growth
+            before, a = a, 1.0
+            if self._shifts_at(j, width) or abs(level) > _DRIFT:  # scaling alone costs a pass
+                a, level = math.exp(-level), 0.0
+            steps.append(self.step(j, width, a, before))
+        return steps
+
+    def step(self, j: int, width: int, a: float, before: float) -> Step:
+        """Return step j of a block, scaled by a, if the step before it was scaled by `before`."""
+        if not self._shifts_at(j, width):
+            return a, 0.0, 0.0
+        first, second = self._pairs[j // 2 % len(self._pairs)]
+        b, c = -a * (first + second), (a * first) * (before * second)
+        return (a, b.real, c.real) if _REAL else (a, b, c)
+
+    def _shifts_at(self, j: int, width: int) -> bool:
+        # The last column is only projected, which removes what a shift would.
+        return bool(self._pairs) and j % 2 == 1 and j < width - 1
+
+
+def leja_pairs(values: Array, count: int, real: bool) -> list[tuple[complex, complex]]:
+    """Pair up `count` of the values in Leja order, each as far as can be from those before it.
+
+    If `real`, a value off the axis is paired with its conjugate, and a real one with the next.
+    """
+    values = values[values.imag >= 0] if real else values
+    if not len(values):
+        return []
+    with np.errstate(all="ignore"):
+        # Row i is what choosing value i adds to the logarithm of each one's product of distances.
+        gains = np.log(abs(values - values[:, None]))
+        if real:
+            mirrored = np.log(abs(values - values.conj()[:, None]))
+            gains += np.where(values.imag[:, None], mirrored, 0)
+    scores, best = np.zeros(len(values)), abs(values).argmax()
+    pairs: list[tuple[complex, complex]] = []
+    single: complex | None = None
+    while scores[best] > -math.inf and 2 * len(pairs) < count:
+        shift = complex(values[best])
+        if real and shift.imag:
+            pairs.append((shift, shift.conjugate()))
+        elif single is None:
+            single = shift
+        else:
+            pairs.append((single, shift))
+            single = None
+        scores += gains[best]
+        best = scores.argmax()
+    if single is not None and not pairs:
+        pairs.append((single, single))
+    return pairs

@@ -1,0 +1,204 @@
+"""When our own copy of the matrix makes the products, and how it is kept from going stale."""
+
+import math
+from typing import Any, Protocol
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..basis import Apply, Block, Reducer
+from ..basis.fused import FusedBlock
+from ..basis.sliced import Census, Exchange, SlicedMatrix, survey
+from ..bridge import aij
+from ..kernels.compiled import WHY_MISSING
+from ..kernels.small import SCALAR, Array
+from .settings import Settings
+
+# A copy costs about ten of PETSc's products, and then saves a third or more of each. The margin is
+# for a solve that ends sooner than predicted.
+_REPAYING = 40  # products still to come
+_FIXED_COST = 3e6  # of the scatter and the reductions, in entries multiplied
+_FEWEST_ROWS = 2000  # a rank; with fewer, the extra calls cost more than the kernel saves
+_AWKWARD = 0.25  # a larger share of such entries leaves the kernel little to gain
+_TOO_SHORT = "the solve was too short to repay a copy of the matrix"
+
+
+class Factors(Protocol):
+    """Op = L·A·R, as `Operator` has it."""
+
+    ksp: PETSc.KSP
+    mat: PETSc.Mat
+    left: Apply | None
+    right: Apply | None
+    transpose: bool
+    is_diagonal: bool  # whether L and R are, so that the copy can be of all of Op
+
+
+class Powers:
+    """Keeps the copy from solve to solve. All ranks decide alike.
+
+    Attributes
+    ----------
+    copy
+        The copy, while this solve uses it.
+    status
+        Who made the last solve's products, and why.
+    """
+
+    def __init__(self, settings: Settings, reducer: Reducer, prefix: str) -> None:
+        self._mode, self._reducer, self._prefix = settings.powers, reducer, prefix
+        self._kept: SlicedMatrix | None = None
+        self._made_from: Any = None  # the states and diagonals that it is a copy of
+        self.exchange: Exchange | None = None
+        self.depth = 1
+        self.begin_solve()
+
+    def begin_solve(self) -> None:
+        """Start with PETSc's products."""
+        self.copy: SlicedMatrix | None = None
+        self._needed: float = _REPAYING if self._mode == "auto" else 0
+        self.status = f"PETSc's MatMult, as {_TOO_SHORT}"
+        if self._mode == "petsc":
+            self.retire(f"-{self._prefix}ksp_sstep_powers says so")
+
+    def is_due(self, products: float) -> bool:
+        """Tell whether to `consider` a copy, with this many products to come."""
+        return self.copy is None and products >= self._needed
+
+    def consider(self, operator: Factors, space: Any, products: float) -> None:
+        """Start to use a copy, built or reused, if that is possible and pays. Collective."""
+        if obstacle := self._obstacle(operator, space):
+            return self._refuse(obstacle)
+        block, rows = space.block, aij.Rows(operator.mat)
+        plain = rows.is_plain() and operator.mat.isAssembled()
+        plain = plain and operator.mat.getLocalSize() == (block.rows,) * 2 and block.rows < 2**31
+        diagonals = _diagonals(operator, space)
+        states = aij.identity(operator.mat), rows.states()
+        fresh = self._kept is not None and _same(self._made_from, (states, *diagonals))
+        try:
+            sample = survey(block, rows) if plain and self._mode == "auto" else Census(0, 0, 0)
+        except MemoryError:
+            sample = Census(math.inf, 0, 0)
+        strange, stale, *census = self._reducer.totals(not plain, not fresh, *sample)
+        if strange:
+            return self._refuse("the Mat's product is not PETSc's own for an assembled AIJ Mat")
+        if self._mode == "auto" and not self._pays(Census(*census), space, products):
+            return None
+        if stale and (obstacle := self._build(space, rows, diagonals)):
+            return self._refuse(obstacle)
+        self.copy, self._made_from = self._kept, (states, *diagonals)
+        self._rows, self._signature = rows, _signature(operator.ksp)
+        fused = "shifts and preconditioner" if operator.is_diagonal and any(
+            diagonal is not None for diagonal in diagonals
+        ) else "shifts"  # fmt: skip
+        self.status = f"fused kernel with the {fused}, on a copy of {self._bytes / 2**20:.3g} MiB"
+
+    def is_stale(self, ksp: PETSc.KSP) -> bool:
+        """Tell whether a callback has changed the operator on this rank, with the copy in use."""
+        return _signature(ksp) != self._signature or self._rows.states() != self._made_from[0][1]
+
+    def outdate(self) -> None:
+        """Note that the copy is stale on some rank."""
+        self.copy = self._kept = None
+        if self._mode == "auto":  # it may well change again
+            self.retire("the operator changed during the solve")
+
+    def retire(self, why: str) -> None:
+        """Leave the rest of this solve to PETSc."""
+        self.copy, self._needed = None, math.inf
+        self.status = f"PETSc's MatMult, as {why}"
+
+    def distrust(self) -> None:
+        """Note that a cycle's residual was wrong, which a change that no state shows can cause."""
+        if self.copy is not None:
+            self.outdate()
+            if self._mode == "auto":
+                self.retire("the residual of a cycle with the fused kernel was not confirmed")
+
+    def destroy(self) -> None:
+        """Free the copy and the scatter."""
+        if self.exchange is not None:
+            self.exchange.destroy()
+        self.copy = self._kept = self.exchange = None
+
+    def _obstacle(self, operator: Factors, space: Any) -> str | None:
+        """Return what rules a copy out, from what is the same on all ranks."""
+        kind = operator.mat.getType()
+        if operator.transpose:
+            return "the solve is transposed"
+        if kind not in ("seqaij", "mpiaij"):
+            return f"the Mat is of type {kind}, not seqaij or mpiaij"
+        if space.layout[0] not in ("seq", "mpi"):
+            return f"the Vecs are of type {space.layout[0]}, not seq or mpi"
+        if not isinstance(space.block, FusedBlock):
+            return WHY_MISSING or f"-{self._prefix}ksp_sstep_kernels is blas"
+        if self._mode == "auto" and space.rows < _FEWEST_ROWS:
+            return "the matrix is too small to repay a copy"
+        return None
+
+    def _pays(self, census: Census, space: Any, products: float) -> bool:
+        ranks = space.work.getComm().getSize()
+        if census.bytes > _basis_bytes(space):
+            self.retire("a copy of the matrix would be larger than the basis")
+        elif census.awkward > _AWKWARD * census.entries:
+            self.retire("too many entries are far from the diagonal, or in other ranks' columns")
+        else:
+            self._needed = _REPAYING + _FIXED_COST * ranks / max(census.entries, 1)
+        return products >= self._needed
+
+    def _build(self, space: Any, rows: aij.Rows, diagonals: list[Array | None]) -> str | None:
+        self.destroy()
+        left, right = diagonals
+        right_ghosts = None
+        if space.work.getComm().getSize() > 1:
+            self.exchange = Exchange(space.work, rows.ghost_columns())
+            if right is not None:
+                space.work.setArray(right)
+                self.exchange.begin(space.work)
+                self.exchange.end(space.work)
+                right_ghosts = self.exchange.values
+        try:
+            copy = SlicedMatrix(space.block, rows, [left, right, right_ghosts])
+            local = False, copy.depth == 1, copy.census.bytes
+        except MemoryError:
+            local = True, True, 0.0
+        failed, shallow, self._bytes = self._reducer.totals(*local)
+        if failed:
+            return "there was no memory for a copy of the matrix"
+        if self._mode == "auto" and self._bytes > _basis_bytes(space):
+            return "a copy of the matrix would be larger than the basis"
+        self._kept, self.depth = copy, 1 if shallow else copy.depth
+        return None
+
+    def _refuse(self, why: str) -> None:
+        if self._mode == "fused":
+            raise ValueError(f"-{self._prefix}ksp_sstep_powers fused is not possible, as {why}")
+        self.retire(why)
+
+
+def _basis_bytes(space: Any) -> int:
+    return int((space.steps + 2) * space.work.getSize() * SCALAR.itemsize)
+
+
+def _diagonals(operator: Factors, space: Any) -> list[Array | None]:
+    """Read a Jacobi preconditioner by applying it: no state tells when it has changed."""
+
+    def read(apply: Apply | None) -> Array | None:
+        if apply is None or not operator.is_diagonal:
+            return None
+        space.work.set(1)
+        apply(space.work, space.trial)
+        return np.array(space.trial.getArray(readonly=True))
+
+    return [read(operator.left), read(operator.right)]
+
+
+def _same(old: tuple[Any, ...], new: tuple[Any, ...]) -> bool:
+    return bool(old[0] == new[0]) and all(map(np.array_equal, old[1:], new[1:]))
+
+
+def _signature(ksp: PETSc.KSP) -> tuple[Any, ...]:
+    pc = ksp.getPC()
+    mat, pmat = pc.getOperators()
+    states = mat.stateGet(), mat.isAssembled(), pmat.stateGet()
+    return mat.handle, pmat.handle, pc.handle, pc.getType(), states

@@ -1,0 +1,102 @@
+"""Tell the KSP about each iteration, in the order in which KSPGMRES does."""
+
+import math
+
+from petsc4py import PETSc
+
+from ..bridge.gmres_calls import has_default_test
+from ..bridge.traps import Traps
+
+Reason = PETSc.KSP.ConvergedReason
+_NO_NORM = PETSc.KSP.NormType.NONE
+
+
+class Progress:
+    """Calls the history, the monitors and the convergence test.
+
+    With m for history and monitors, c for the test, restart 3 and 7 iterations, the order is
+    ``m0 c0 c1 m1 c2 m2 c3 | m3 c3 c4 m4 c5 m5 c6 | m6 c6 c7 m7``.
+
+    Attributes
+    ----------
+    iterations : int
+        The number reported so far.
+    left : int
+        The number still allowed.
+    """
+
+    def __init__(self, ksp: PETSc.KSP, traps: Traps) -> None:
+        self.iterations = self.left = 0
+        self.tests_norms = ksp.getNormType() != _NO_NORM
+        self._ksp = ksp
+        self._monitor = traps.restored_in(ksp.monitor)
+        self._test = traps.restored_in(ksp.callConvergenceTest)
+        self._unmonitored: float | None = None
+        self._first_norm: float | None = None
+        self._least_refused = math.inf  # by the test
+        self._tolerance: float | None = None
+
+    @property
+    def tolerance(self) -> float:
+        """The norm at which the test is expected to stop; 0 if there is no telling."""
+        if self._tolerance is None:
+            self._tolerance = self._find_tolerance(self._first_norm or 0.0)
+        # A test that goes on below it has a rule of its own.
+        return self._tolerance if self._least_refused >= self._tolerance else 0.0
+
+    def begin_cycle(self, norm: float) -> int:
+        """Report a recomputed norm; return the reason to stop, or 0."""
+        self._ksp.setResidualNorm(norm)
+        self._unmonitored, self._first_norm = norm, self._first_norm or norm
+        return self.monitor() or (self._judge(norm) if norm else int(Reason.CONVERGED_ATOL))
+
+    def iterate(self, norm: float) -> int:
+        """Test the next iteration's norm; return the reason to stop, or 0."""
+        self.iterations += 1
+        self._unmonitored = norm
+        self._ksp.setIterationNumber(self.iterations)
+        self._ksp.setResidualNorm(norm)
+        return self._judge(norm)
+
+    def monitor(self) -> int:
+        """Log and monitor the last iteration, once. Return the reason, if a monitor set one."""
+        norm = self._unmonitored
+        if norm is not None:
+            self._unmonitored = None
+            self._ksp.logConvergenceHistory(norm)
+            self._monitor(self.iterations, norm)
+        reason: int = self._ksp.getConvergedReason()
+        return reason
+
+    def end(self, reason: int, finite: bool = True) -> None:
+        """Store the reason, once the solution is in place, and monitor the last iteration."""
+        self._ksp.setConvergedReason(reason)
+        self.monitor()
+        if not finite:
+            self._ksp.setResidualNorm(math.inf)
+
+    def _judge(self, norm: float) -> int:
+        reason: int = self._test(self.iterations, norm)
+        if reason:
+            return reason
+        self.left = self._ksp.max_it - self.iterations  # a callback may have changed it
+        if norm < self._least_refused:
+            self._least_refused = norm
+        return 0 if self.left > 0 else int(Reason.DIVERGED_MAX_IT)
+
+    def _find_tolerance(self, first_norm: float) -> float:
+        ksp = self._ksp
+        if not self.tests_norms:
+            return 0.0
+        if not ksp.getInitialGuessNonzero() or not has_default_test(ksp):
+            return float(max(ksp.rtol * first_norm, ksp.atol))
+        # It is relative to ‖Bb‖, which PETSc keeps to itself and which costs an application of B.
+        # After iteration 0 the default test only compares, so it can be asked.
+        low, high = first_norm * 1e-40, first_norm
+        for _ in range(18):
+            middle = math.sqrt(low) * math.sqrt(high)
+            if ksp.callConvergenceTest(1, middle) in (Reason.CONVERGED_RTOL, Reason.CONVERGED_ATOL):
+                low = middle
+            else:
+                high = middle
+        return low

@@ -1,0 +1,96 @@
+"""Plain Arnoldi steps: one pass for the inner products, one reduction, one pass for the update.
+
+This is classical Gram-Schmidt with two changes. The pass that projects a new column also measures
+how far the column before it is from orthonormal, and the projection is corrected by that, so errors
+do not compound. And the new column's norm follows from Pythagoras's theorem, unless too little of
+it remains; then it is projected again.
+"""
+
+import math
+
+import numpy as np
+
+from ..basis import Basis, Reducer
+from ..kernels.hessenberg import project
+from ..kernels.small import EPSILON, SCALAR, enlarged
+
+_LEAST = EPSILON ** (1 / 3)  # of a square: Pythagoras's theorem then keeps two thirds of the digits
+_PROJECTIONS = 4  # two are enough, unless the column is in the span or was too small to square
+
+# What `take` returns in place of a norm.
+ALARM, INVARIANT, NOT_FINITE = -1.0, -2.0, -3.0
+
+
+class SingleSteps:
+    """Appends orthonormal columns to an orthonormal basis, and keeps the residual norm."""
+
+    def __init__(self, basis: Basis, reducer: Reducer) -> None:
+        self._basis, self._block, self._reducer = basis, basis.block, reducer
+        self._E = np.zeros((0, 0), SCALAR)  # QᴴQ − I
+        self._u = np.zeros(0, SCALAR)  # the left null vector of the Hessenberg matrix
+        self._length = 1.0  # its norm
+        self._divisor = 0.0  # of the last column's update, while that is still to be made
+
+    def reserve(self, columns: int) -> None:
+        """Follow the basis in making room. The last update must have been made."""
+        self._K, self._Z = self._basis.coordinates
+        self._E = enlarged(self._E, columns)
+        self._u = np.append(self._u, np.zeros(columns - len(self._u), SCALAR))
+        self._coefficients = np.zeros(columns, SCALAR)
+        self._message = np.zeros(2 * columns + 1, SCALAR)
+
+    def begin(self) -> None:
+        """Start from the basis as it is."""
+        n = self._basis.size
+        if n == 1:
+            self._u[0] = self._length = 1
+            return
+        self._E[:n, :n] = 0
+        with np.errstate(all="ignore"):
+            try:
+                u = np.linalg.solve(self._K[:n, :n].conj().T, np.eye(n, 1)[:, 0])
+            except np.linalg.LinAlgError:
+                u = np.full(n, np.inf)
+            self._u[:n], self._length = u, float(np.hypot.reduce(abs(u)))
+
+    def take(self, alarm: bool) -> float:
+        """Take in the product in the column after the basis. Return the relative residual norm.
+
+        If any rank gives the `alarm`, the product is dropped. The column's update waits for
+        `settle`, since the last step of a cycle does not need it.
+        """
+        basis = self._basis
+        n, so_far = basis.size, 0.0
+        message = self._message[: 2 * n + 3]
+        for _ in range(_PROJECTIONS):
+            self._block.dots(n + 1, message)
+            message[-1] = alarm
+            self._reducer.sum_in_place(message)
+            if message[-1]:
+                return ALARM
+            divisor, weight = project(
+                message, self._E, self._K, self._Z, self._u, self._coefficients, n - 1, so_far,
+                _LEAST,
+            )  # fmt: skip
+            if not weight < 0:
+                basis.size = basis.finished = n + 1
+                self._divisor, self._length = divisor, math.hypot(self._length, weight)
+                return 1 / self._length if self._length < math.inf else 0.0
+            if math.isnan(divisor):
+                return NOT_FINITE
+            if not divisor:
+                break
+            self._block.combine(self._coefficients[:n], n, 1 / divisor)
+            so_far = (so_far or 1) * divisor
+        basis.size = basis.finished = n + 1
+        return INVARIANT
+
+    def settle(self) -> None:
+        """Make the last column's update."""
+        if self._divisor:
+            j, divisor, self._divisor = self._basis.size - 1, self._divisor, 0.0
+            self._block.combine(self._coefficients[:j], j, 1 / divisor)
+
+    def forget(self) -> None:
+        """Drop that update."""
+        self._divisor = 0.0

@@ -1,0 +1,90 @@
+"""One solve: restart, cycle, verify, until there is a reason to stop."""
+
+import math
+
+from petsc4py import PETSc
+
+from ..bridge import gmres_calls, table
+from . import deflation
+from .cycle import Cycle
+from .least_squares import Problem
+from .progress import Reason
+from .spectrum import Spectrum
+from .state import State
+from .verification import Verifier
+
+
+class Solve:
+    """One call of ``KSPSolve``."""
+
+    def __init__(self, state: State, x: PETSc.Vec, spectrum: Spectrum) -> None:
+        self._state, self._x, self._spectrum = state, x, spectrum
+        self._verifier = Verifier(state, x)
+        self._cycle: Cycle | None = None
+        self._longest = 0
+
+    def run(self) -> None:
+        """Solve, leaving the result in x and the reason in the KSP."""
+        state, space = self._state, self._state.space
+        reductions = space.reducer.count
+        for part in space.powers, space.shortcuts, self._spectrum:
+            part.begin_solve()
+        try:
+            reason = self._restarts()
+            finite = reason != Reason.DIVERGED_NANORINF
+            state.progress.end(reason if finite else self._explain_failure(), finite)
+        finally:
+            state.statistics.reductions = space.reducer.count - reductions
+            state.statistics.operator_applications = state.operator.products
+
+    def _restarts(self) -> int:
+        state, verifier = self._state, self._verifier
+        beta = norm = state.operator.residual(None if verifier.untouched else self._x)
+        kept = None
+        while math.isfinite(norm):
+            self._spectrum.problem = None
+            if reason := state.progress.begin_cycle(norm):
+                return reason
+            state.statistics.cycles += 1
+            self._cycle = cycle = Cycle(state, beta, kept)
+            self._spectrum.problem = cycle.problem
+            reason = cycle.run()
+            self._cycle = None
+            self._remember(cycle.problem())
+            outcome = verifier.conclude(cycle, reason)
+            if outcome.reason:
+                return outcome.reason
+            if cycle.steps == state.space.steps and table.wants_ritz_pairs(state.ksp):
+                self._spectrum.save(cycle.problem())
+            kept = deflation.compress(state, cycle, outcome)
+            norm, beta = outcome.norm, outcome.norm if kept is None else cycle.estimate
+            state.step_size.observe_cycle(norm / cycle.beta)
+            # Minimizing in one sketch cycle after cycle drives the residual into its null space.
+            state.draw += not state.scheme.exact
+        return int(Reason.DIVERGED_NANORINF)
+
+    def build_solution(self, result: PETSc.Vec) -> None:
+        """Form the solution at the last reported iteration."""
+        if self._cycle is None:
+            self._x.copy(result)
+        else:
+            self._verifier.build(self._cycle.problem().minimize(self._cycle.beta), result)
+
+    def _remember(self, problem: Problem) -> None:
+        """Keep a cycle's small problem, which the next cycle or solve will overwrite."""
+        problem = problem.copy()
+        self._spectrum.problem = lambda: problem
+        if len(problem.Z) >= max(self._longest, 1):
+            self._longest = len(problem.Z)
+            self._state.statistics._ritz = problem.ritz_values
+
+    def _explain_failure(self) -> int:
+        """Return the reason for an Inf or a NaN: the preconditioner may have failed on one rank."""
+        if self._verifier.untouched:
+            self._x.zeroEntries()  # PETSc may have filled it with Inf
+        pc = self._state.operator.pc
+        failure = self._state.space.reducer.largest(gmres_calls.failed_reason(pc))
+        if not failure:
+            return int(Reason.DIVERGED_NANORINF)
+        gmres_calls.set_failed_reason(pc, failure)
+        return int(Reason.DIVERGED_PCSETUP_FAILED)

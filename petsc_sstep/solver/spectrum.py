@@ -1,0 +1,93 @@
+"""Eigenvalues, singular values and Ritz pairs, from the cycles that KSPGMRES would use."""
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..kernels import small
+from ..kernels.small import SCALAR, Array
+from .deflation import harmonic
+from .least_squares import Problem
+from .workspace import Workspace
+
+
+class Spectrum:
+    """Outlives a solve, to answer ``KSPComputeEigenvalues`` and its kin.
+
+    Attributes
+    ----------
+    problem
+        Returns the small problem of the cycle that is running, or that ran last.
+    """
+
+    def __init__(self, space: Workspace) -> None:
+        self._space = space
+        self._vectors: list[PETSc.Vec] = []
+        self.begin_solve()
+
+    def begin_solve(self) -> None:
+        """Forget the last solve."""
+        self.problem: Callable[[], Problem] | None = None
+        self._saved: tuple[Array, Array] | None = None  # H, and V's coordinates in the vectors
+
+    def save(self, problem: Problem) -> None:
+        """Keep the basis of a complete cycle, for Ritz vectors."""
+        space, k = self._space, len(problem.Z)
+        self._vectors += [space.work.duplicate() for _ in range(k - len(self._vectors))]
+        for j in range(k):
+            space.block.read(j).copy(self._vectors[j])
+            space.block.release()
+        with np.errstate(all="ignore"):
+            V = small.identity(k) if problem.R2 is None else small.inverse_columns(problem.R2[:k, :k], 0)
+            self._saved = problem.hessenberg(), space.shortcuts.stored(V)
+
+    @np.errstate(all="ignore")
+    def singular_values(self) -> tuple[float, float]:
+        """Return the largest and the smallest of the Hessenberg matrix."""
+        if self.problem is None or not len(self.problem().Z):
+            return 1.0, 1.0
+        values = np.linalg.svd(self.problem().hessenberg(), compute_uv=False)
+        return float(values[0]), float(values[-1])
+
+    def eigenvalues(self) -> list[complex]:
+        """Return the Ritz values by ascending real part."""
+        values = [] if self.problem is None else self.problem().ritz_values()
+        return sorted(map(complex, values), key=lambda value: value.real)
+
+    @np.errstate(all="ignore")
+    def ritz_pairs(
+        self, is_harmonic: bool, smallest: bool, most: int, store: Callable[[int, PETSc.Vec], None]
+    ) -> list[complex]:
+        """Return values by ascending size, from the last complete cycle or else the only one.
+
+        In real arithmetic a conjugate pair comes whole or not at all, as the real and the
+        imaginary part of the first one's vector.
+        """
+        if self.problem is None:
+            return []
+        if self._saved is None or len(self.problem().Z) == self._space.steps:
+            self.save(self.problem())
+        assert self._saved is not None
+        H, V = self._saved
+        if not V.size:
+            return []
+        T = harmonic(H, np.linalg.qr(H, "complete")[0][:, -1]) if is_harmonic else H[:-1]
+        values, vectors = np.linalg.eig(T)
+        order = np.argsort(abs(values), kind="stable")  # LAPACK's pairs stay together
+        order = order[:most] if smallest else order[-most:]
+        if SCALAR.kind != "c":
+            end = values[order[-1 if smallest else 0]].imag
+            order = order[:-1] if smallest and end > 0 else order[1:] if not smallest and end < 0 else order
+            vectors = np.where(values.imag < 0, -vectors.imag, vectors.real)
+        work = self._space.work
+        for number, index in enumerate(order):
+            work.zeroEntries()
+            work.maxpy(V @ vectors[:, index], self._vectors[: len(V)])
+            store(number, work)
+        return list(map(complex, values[order]))
+
+    def destroy(self) -> None:
+        """Free the saved basis."""
+        while self._vectors:
+            self._vectors.pop().destroy()

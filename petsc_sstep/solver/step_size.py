@@ -1,0 +1,156 @@
+"""How wide the next block should be, and whether there should be a block at all."""
+
+import math
+
+from ..kernels.small import EPSILON, within_bound
+from .settings import Settings
+
+SINGLE = -1  # in place of a width: the solver's own single steps
+
+# Accuracy. A block magnifies the errors of Op's products by its amplification.
+_CEILING = EPSILON**-0.45  # a block may use up 45% of the digits of an exact operator
+_CONDITION = 1e6  # assumed of Op: the Hessenberg matrix shows it only when it is too late
+_ALWAYS_AFFORDABLE = 1e5  # below this, blocks would be too narrow to be fast
+_NARROW = 10  # under this limit, even two steps would often be cut
+_PRICE = 6  # times the cube of the width: the amplification that a block is worth
+_CAUTION = 1000  # by which the limit falls after a cycle whose estimate was a little off
+
+# Cost. A block has a fixed cost of some hundred microseconds, and the first one more.
+_FIRST_STEPS = 3  # single ones, which give a rate of convergence, a norm and the first shifts
+_FIRST_WIDTH = 4  # about as many steps as those shifts can steady
+_SHORT_SOLVE = 16  # iterations; a shorter solve has little to orthogonalize
+_SMALL_SOLVE = 1e5  # rows a rank times further iterations, to repay the fixed costs...
+_LONG_SOLVE = 40  # ...but from this many, blocks repay them in reductions and calls alone
+_LAST_STEPS = 8  # with fewer to come, blocks do not start
+_BLOCK_ROWS = 24000  # a rank, times the steps after its first: what a block needs to win
+_NARROWEST = 4  # a block this wide is never much slower than single steps
+_WASTE = 0.03  # the share of a solve's products that its last block may risk
+
+
+class StepSize:
+    """Adapts the block width to the conditioning of the blocks and to the rate of convergence.
+
+    Attributes
+    ----------
+    limit : float
+        The error amplification at which the current block is cut.
+    next_look : int
+        The iteration up to which single steps go on without asking again.
+    """
+
+    def __init__(self, settings: Settings, rows: float, cheap: bool) -> None:
+        self.limit = self._ceiling = self._affordable = _CEILING
+        self.knows_noise = False
+        self.next_look = _FIRST_STEPS
+        self._step, self._deflates, self._rows = settings.step, settings.deflate, max(rows, 1)
+        self._cheap = cheap  # a product too many costs less than a block too many
+        self._in_blocks = False
+        self._reach = 0.0  # the factor by which the residual can be expected to fall in this cycle
+        self._incurred = 1.0  # the largest amplification kept in this cycle
+        self._width = 1
+        self._rate = 1.0  # the latest factor by which the residual fell in one iteration
+        self._patience = 0  # blocks to wait before growing, after the last cut
+        self._waited = 0
+        self._rest = _LAST_STEPS  # single steps to take when blocks next turn out narrow
+
+    def remaining(self, left: int, reduction: float) -> float:
+        """Predict the iterations to come, given the factor by which the residual must fall."""
+        if not (self._rate < 1 and reduction > 0):
+            return left
+        return min(math.log(reduction) / math.log(self._rate), left) if self._rate else 0
+
+    def block_width(self, room: int, iterations: int, reduction: float) -> int:
+        """Choose a width, given the room left and the factor by which the residual must fall."""
+        # An error made now must be small beside the residual at which the cycle will end, even
+        # when the operator's condition number magnifies it.
+        self._affordable = max(reduction, self._reach) / (EPSILON * _CONDITION)
+        self.limit = min(max(self._affordable, _ALWAYS_AFFORDABLE), self._ceiling)
+        if self.limit <= _NARROW:
+            return 1
+        width = self._width
+        if room <= min(1.25 * width, self._step):  # a small stretch saves a whole block
+            width = room
+        blocks = -(-room // width)
+        width = -(-room // blocks)  # equal blocks fill the room
+        remaining = self.remaining(2**31, reduction)
+        if self._cheap:
+            width = min(width, math.ceil(remaining))
+        elif iterations + remaining < _SHORT_SOLVE:
+            width = 1  # this spares the final check
+        else:  # going half of the way wastes no products if convergence speeds up
+            width = min(width, int(min(remaining / 2 + _WASTE * iterations, remaining + 1)))
+        return max(width, 1)
+
+    def choose(self, room: int, iterations: int, left: int, reduction: float, idle: bool) -> int:
+        """Return a width or SINGLE. Unless the scheme is `idle`, going over to those has a cost."""
+        remaining = self.remaining(left, reduction)
+        narrowest = min(1 + int(_BLOCK_ROWS / self._rows), _NARROWEST, self._step)
+        if self._in_blocks and self._width < narrowest:
+            self._in_blocks, self.next_look = False, iterations + self._rest
+            self._rest *= 2
+        if self._step == 1 or self._ceiling <= _NARROW:
+            self._in_blocks = False
+        elif not self._in_blocks and iterations >= self.next_look:
+            shortest = _SHORT_SOLVE * (not self._cheap) + _SMALL_SOLVE / self._rows
+            long = iterations + remaining >= min(shortest, _LONG_SOLVE)
+            self._in_blocks = long and remaining >= _LAST_STEPS and room >= narrowest
+            self._width = min(max(self._width, _FIRST_WIDTH), self._step)
+        if self._in_blocks:
+            width = self.block_width(room, iterations, reduction)
+            if width >= narrowest or (not idle and width >= min(room, remaining)):
+                return width
+            self._in_blocks = room < narrowest
+        self.next_look = max(self.next_look, iterations + 2 + iterations // 8)
+        return SINGLE
+
+    def rests(self, iterations: int) -> bool:
+        """Tell whether single steps go on, with no need to `choose`."""
+        return not self._in_blocks and iterations < self.next_look
+
+    def observe_noise(self, noise: float) -> None:
+        """Note the relative error of a product. Blocks may magnify it to what rounding would be."""
+        self.knows_noise = True
+        self._ceiling = min(self._ceiling, _CEILING * EPSILON / max(noise, EPSILON))
+
+    def distrust(self, entirely: bool = True) -> None:
+        """Allow less amplification from now on, or none."""
+        self._ceiling = 1 if entirely else max(self.limit / _CAUTION, 1)
+
+    def observe_cycle(self, reduction: float) -> None:
+        """Note by what factor a cycle reduced the residual. The next may do far better."""
+        self._incurred = 1.0
+        if not self._deflates:  # with kept vectors, errors stay to the end of the solve
+            self._reach = (min(reduction, 1) / 10) ** 3
+
+    def observe_norms(self, norms: list[float]) -> None:
+        """Note the residual norms from just before the latest steps to their end."""
+        if len(norms) > 1 and norms[0] > 0:
+            self._rate = min(_rate(norms), _rate(norms[-3:]))
+
+    def observe_block(self, width: int, amplification: list[float]) -> None:
+        """Note the amplification of the steps that were kept from a block of this width."""
+        kept, target = len(amplification), self._target()
+        within = within_bound(amplification, target)
+        self._waited += 1
+        self._incurred = max([self._incurred, *amplification])
+        if kept < width:
+            self._patience, self._waited = 2 * self._patience + 1, 0
+        if within < width:
+            self._width = max(within, 1)
+        elif self._waited > self._patience:
+            half, last = width // 2, amplification[-1]
+            growth = max((last / amplification[-1 - half]) ** (1 / max(half, 1)), 1.5)
+            more = int(math.log(target / last) / math.log(growth))
+            self._width = min(max(self._width, width + min(more, 2 * width)), self._step)
+
+    def _target(self) -> float:
+        """Return the amplification at which blocks should aim."""
+        # Stay well under the limit, so that cuts are rare. Digits that cannot be spared are risked
+        # only for wide blocks: narrow ones gain too little.
+        target = min(self.limit**0.75, max(self._affordable**0.75, _PRICE * self._width**3))
+        # Later blocks inherit an amplification, however narrow they are, and it costs nothing more.
+        return float(max(target, min(self._incurred, self.limit)))
+
+
+def _rate(norms: list[float]) -> float:
+    return float((norms[-1] / norms[0]) ** (1 / (len(norms) - 1))) if norms[0] else 0.0

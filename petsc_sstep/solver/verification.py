@@ -1,0 +1,152 @@
+"""Whether to trust a cycle, and how much of its correction to take. docs/method.md has the rules."""
+
+import math
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+from ..kernels.small import EPSILON
+from ..ortho import SCHEMES
+from .cycle import Cycle
+from .least_squares import Solution
+from .progress import Reason
+from .state import State
+
+_NOISE = 10 * EPSILON  # of an exact product, relative to ‖Op‖
+_HARMLESS = 1e-3  # an error this small beside a cycle's first residual cannot undo its progress
+_AGREES = 0.01  # the relative distance within which a recomputed norm confirms the estimate
+_UNKNOWN_DIGITS = EPSILON ** (1 / 3)  # unknown code may have no more, if it is single or differenced
+_STALLED = 0.9  # a sketched cycle that leaves more of its residual has lost it to the distortion
+_NOT_FINITE = int(Reason.DIVERGED_NANORINF)
+
+
+class Outcome(NamedTuple):
+    """The end of a cycle."""
+
+    reason: int  # to stop, or 0
+    norm: float  # of the residual to restart from, which is in the spare column
+    whole: bool = False  # whether that is the residual of the cycle's full correction
+
+
+class Verifier:
+    """Concludes the cycles of one solve, and updates x.
+
+    Attributes
+    ----------
+    untouched : bool
+        Whether x still is a zero guess.
+    """
+
+    def __init__(self, state: State, x: PETSc.Vec) -> None:
+        self.untouched = not state.ksp.getInitialGuessNonzero()
+        self._state, self._x = state, x
+        self._refuted = False  # whether a claim of convergence has turned out false
+
+    def conclude(self, cycle: Cycle, reason: int) -> Outcome:
+        """Believe the cycle, or recompute its residual and judge by that."""
+        state = self._state
+        problem = cycle.problem()
+        solution = problem.minimize(cycle.beta)
+        if reason and not len(solution.y):
+            return Outcome(reason, cycle.beta)
+        state.polynomial.norm = max(state.polynomial.norm, problem.operator_norm())
+        error = _NOISE * state.polynomial.norm * solution.weight  # of the estimate, by rounding
+        harmless = error <= _HARMLESS * cycle.beta
+        claimed = reason > 0 and reason != Reason.CONVERGED_ITS and state.progress.tests_norms
+        # KSPGMRES would have made the same claim, and rounding cannot have falsified it.
+        credible = (
+            claimed and cycle.plain and (error <= cycle.estimate or error <= state.progress.tolerance)
+        )
+        sure = state.operator.is_linear or cycle.estimate >= _UNKNOWN_DIGITS * cycle.beta
+        gives_up = reason not in (0, _NOT_FINITE) and not claimed
+        if (credible and sure and not self._refuted) or (gives_up and harmless):
+            return Outcome(reason if self._add(solution) else _NOT_FINITE, cycle.estimate)
+
+        norm = self._try(solution)
+        if not math.isfinite(norm):
+            if harmless and math.isfinite(state.space.reducer.norm(state.space.trial)):
+                self._accept()
+            return Outcome(_NOT_FINITE, norm)
+        if claimed and norm <= max(state.progress.tolerance, (1 + _AGREES) * cycle.estimate):
+            self._accept()
+            return Outcome(reason, norm)
+        self._refuted |= claimed
+
+        if credible:
+            # It stands once a restart no longer halves the residual: x is then at its best.
+            if norm <= cycle.beta:
+                self._accept()
+            improves = 2 * state.progress.tolerance < norm <= cycle.beta / 2
+            return Outcome(0 if improves else reason, norm)
+        astray = abs(norm - cycle.estimate) > state.settings.breakdown_tolerance * cycle.beta
+        doubtful = (astray and norm > cycle.beta) or not harmless
+        if doubtful:
+            norm = self._retreat(cycle, solution, norm)
+        else:
+            self._accept()
+        if reason and not claimed:
+            return Outcome(reason, norm)
+        return Outcome(self._adapt(cycle, norm, claimed, astray), norm, not (doubtful or claimed))
+
+    def build(self, solution: Solution, result: PETSc.Vec) -> None:
+        """Set result to x plus a correction."""
+        if not len(solution.y):
+            self._x.copy(result)
+        else:
+            correction = self._state.operator.correction(solution)
+            if result == self._x:
+                result.axpy(1, correction)
+            else:
+                result.waxpy(1, correction, self._x)
+            self._state.space.release()
+
+    def _adapt(self, cycle: Cycle, norm: float, claimed: bool, astray: bool) -> int:
+        """Make the next cycle safer if this one was inaccurate; or give the reason to give up."""
+        state = self._state
+        if not state.scheme.exact:
+            stalled = norm > _STALLED * cycle.beta
+            if state.settings.adaptive and stalled and state.scheme.embeds == "big_panel":
+                state.scheme = SCHEMES["two_stage_rand"]()
+        elif astray and (cycle.plain or not state.settings.adaptive):
+            return int(Reason.DIVERGED_BREAKDOWN)
+        elif astray or claimed:
+            state.step_size.distrust()
+            state.space.powers.distrust()
+        elif abs(norm - cycle.estimate) > _AGREES * norm and not cycle.plain:
+            state.step_size.distrust(entirely=False)
+        return 0
+
+    def _retreat(self, cycle: Cycle, full: Solution, norm: float) -> float:
+        """Take the best of a doubtful correction with this residual, a cautious one, and none."""
+        cautious = cycle.problem().minimize(cycle.beta, _NOISE * self._state.polynomial.norm)
+        if len(cautious.y) < len(full.y):
+            if (cautious_norm := self._try(cautious)) <= norm:
+                norm = cautious_norm
+            elif norm <= cycle.beta:
+                norm = self._try(full)
+        if not norm <= cycle.beta:
+            return self._state.operator.residual(self._x)
+        self._accept()
+        return norm
+
+    def _try(self, solution: Solution) -> float:
+        """Put a corrected x in the trial vector, and return its residual's norm."""
+        operator, trial = self._state.operator, self._state.space.trial
+        self.build(solution, trial)
+        operator.bind()
+        return operator.residual(trial)
+
+    def _accept(self) -> None:
+        self._state.space.trial.copy(self._x)
+        self.untouched = False
+
+    def _add(self, solution: Solution) -> bool:
+        """Add a correction to x, unless the preconditioner has made it Inf or NaN."""
+        space = self._state.space
+        correction = self._state.operator.correction(solution)
+        finite = correction is not space.work or math.isfinite(space.reducer.norm(correction))
+        if finite:
+            correction.copy(self._x) if self.untouched else self._x.axpy(1, correction)
+            self.untouched = False
+        space.release()
+        return finite

@@ -1,0 +1,80 @@
+"""Programs that know nothing of this package, run unchanged from where they are installed."""
+
+import re
+import shlex
+from functools import partial
+from pathlib import Path
+
+import petsc4py
+import pytest
+
+from benchmarks.launch import ROOT
+
+from ..support import COMPLEX, GMRES, OURS, python, shell_out
+
+pytestmark = [pytest.mark.serial, pytest.mark.skipif(COMPLEX, reason="the programs are real")]
+
+TUTORIALS = next(Path("/usr/share/petsc").glob("*/share/petsc/examples/src"), None)
+DEMOS = Path("/usr/share/doc/python-petsc4py-doc/examples/demo")
+PETSC = Path(petsc4py.get_config()["PETSC_DIR"])
+
+
+def build(source, folder):
+    """Compile a program against the PETSc that petsc4py uses."""
+    compiler = "mpif90" if source.suffix == ".F90" else "mpicc"
+    if not (PETSC / "include" / "petscconf.h").exists():
+        pytest.skip(f"no PETSc headers in {PETSC}")
+    libraries = sorted((PETSC / "lib").glob("libpetsc*.so*"))
+    library = max(libraries, key=lambda path: path.stat().st_size)  # not a linker script
+    flags = f"-I{PETSC}/include", library, f"-Wl,-rpath,{PETSC}/lib", "-lm"
+    flags += ("-ffree-line-length-none",) * (compiler == "mpif90")
+    done = shell_out(compiler, source, "-o", folder / "host", *flags, cwd=folder)
+    assert done.returncode == 0, done.stderr
+    return folder / "host"
+
+
+def assert_same_counts(run, options):
+    counts = []
+    for kind in OURS, GMRES:
+        done = run(*shlex.split(f"{kind} {options} -ksp_converged_reason -ksp_view"))
+        assert done.returncode == 0, done.stdout + done.stderr
+        assert ("s-step GMRES" in done.stdout) == (kind == OURS)
+        counts.append(re.findall(r"solve converged due to (\w+) iterations (\d+)", done.stdout))
+    assert counts[0] == counts[1] != []
+
+
+@pytest.mark.parametrize(
+    ("source", "options"),
+    [
+        ("ksp/ksp/tutorials/ex2.c", "-m 60 -n 60"),
+        ("ksp/ksp/tutorials/ex2f.F90", "-m 40 -n 40"),
+        ("ksp/ksp/tutorials/ex45.c", "-da_refine 2"),
+        ("snes/tutorials/ex5.c", "-da_refine 4"),
+        ("snes/tutorials/ex19.c", "-da_refine 3"),
+        ("ts/tutorials/ex13.c", "-da_refine 2 -ts_max_steps 4"),
+    ],
+)
+def test_petsc_tutorial(source, options, tmp_path):
+    if TUTORIALS is None or not str(PETSC).startswith("/usr/lib"):
+        pytest.skip("needs the distribution's PETSc and its examples package")
+    host = build(TUTORIALS / source, tmp_path)
+    assert_same_counts(partial(shell_out, host, "-python", ranks=2), options)
+
+
+@pytest.mark.parametrize(
+    ("demo", "options"), [("poisson2d/poisson2d.py", "-n 40"), ("bratu3d/bratu3d.py", "-n 12")]
+)
+def test_petsc4py_demo(demo, options, tmp_path):
+    if not DEMOS.exists() or not str(PETSC).startswith("/usr/lib"):
+        pytest.skip("needs the distribution's petsc4py and its documentation package")
+    assert_same_counts(partial(python, DEMOS / demo, ranks=2, cwd=tmp_path), options)
+
+
+def test_c_example_and_a_bad_option_from_c(tmp_path):
+    host = build(ROOT / "examples" / "host.c", tmp_path)
+    run = partial(shell_out, host, "-python", ranks=2, PETSC_DIR=str(PETSC))
+    assert_same_counts(run, "")
+    assert "GMRES(40)" in run(*OURS.split()).stdout
+    done = run(*OURS.split(), "-ksp_sstep_ortho", "mgs")
+    assert done.returncode != 0
+    assert "-ksp_sstep_ortho must be one of cgs2" in done.stderr
