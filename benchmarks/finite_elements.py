@@ -7,7 +7,7 @@ import numpy as np
 import skfem
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from skfem.helpers import ddot, div, dot, grad, sym_grad, trace
+from skfem.helpers import ddot, div, dot, grad, mul, sym_grad, trace
 
 
 def _mesh(kind, *cells):
@@ -77,7 +77,7 @@ def transport(scale):
 
     @skfem.BilinearForm
     def inside(u, v, w):
-        return 0.02 * u * v - u * dot(wind(w.x), grad(v))
+        return 0.1 * u * v - u * dot(wind(w.x), grad(v))
 
     @skfem.BilinearForm
     def flux(u, v, w):
@@ -111,12 +111,12 @@ def oseen(scale):
     @skfem.BilinearForm
     def momentum(u, v, w):
         wind = np.array([4 * w.x[1] * (1 - w.x[1]), 0.2 * np.sin(2 * np.pi * w.x[0])])
-        return 0.02 * ddot(grad(u), grad(v)) + dot(np.einsum("ij...,j...", grad(u), wind).transpose(2, 0, 1), v)
+        return 0.02 * ddot(grad(u), grad(v)) + dot(mul(grad(u), wind), v)
 
     B = skfem.BilinearForm(lambda u, q, w: -div(u) * q).assemble(velocity, pressure)
     matrix = sparse.bmat([[momentum.assemble(velocity), B.T], [B, None]], "csr")
     force = skfem.LinearForm(lambda v, w: v[0] * w.x[1] + v[1] * w.x[0] ** 2).assemble(velocity)
-    walls = velocity.get_dofs(lambda x: x[0] < 1).flatten()
+    walls = velocity.get_dofs(velocity.mesh.facets_satisfying(lambda x: x[0] < 1, True)).flatten()
     matrix, b = skfem.condense(matrix, np.append(force, np.zeros(pressure.N)), D=walls, expand=False)
     coupled = np.flatnonzero(abs(matrix).max(axis=1).toarray() > 1e-12)  # not a corner's pressure
     return matrix[coupled][:, coupled], b[coupled]
@@ -139,8 +139,8 @@ def save(name, scale, folder):
         matrix, b = SYSTEMS[name](scale)
         pattern = (abs(matrix) + abs(matrix.T)).tocsr()
         place = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True)).astype(float)
-        for row in np.flatnonzero(matrix.diagonal() == 0):  # ILU needs a pressure after its flow
-            place[row] = place[pattern.indices[slice(*pattern.indptr[row : row + 2])]].max() + 0.5
+        for row in np.flatnonzero(matrix.diagonal() == 0):  # a pressure goes amid its flow
+            place[row] = np.median(place[pattern.indices[slice(*pattern.indptr[row : row + 2])]])
         order = np.argsort(place, kind="stable")
         entries, diagonal = matrix.tocsr()[order][:, order].tocoo(), np.arange(len(b))
         where = np.append(entries.row, diagonal), np.append(entries.col, diagonal)

@@ -26,7 +26,7 @@ def load(problem, points=None, permuted=False):
         own = sparse.csr_matrix(A.getValuesCSR()[::-1], (A.getLocalSize()[0], A.getSize()[1]))
         order = np.random.default_rng(0).permutation(A.getSize()[0])
         matrix = sparse.vstack(WORLD.allgather(own)).tocsr()[order][:, order]
-        return _distribute(matrix.sorted_indices(), matrix @ np.ones(len(order)))
+        return _distribute(matrix, matrix @ np.ones(len(order)))
     ones, b = A.createVecs()
     ones.set(1)
     A.mult(ones, b)
@@ -35,9 +35,11 @@ def load(problem, points=None, permuted=False):
 
 def _distribute(matrix, entries):
     b = PETSc.Vec().createMPI(len(entries))
-    own = slice(*b.getOwnershipRange())
+    owners = np.repeat(np.arange(WORLD.size), np.diff(b.getOwnershipRanges()))
+    order = np.lexsort((matrix.diagonal() == 0, owners))  # ILU needs a rank's pressures last
+    own = order[slice(*b.getOwnershipRange())]
     b.setArray(entries[own])
-    rows = matrix[own]
+    rows = matrix[own][:, order].sorted_indices()
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     return PETSc.Mat().createAIJ((b.getSizes(), b.getSizes()), csr=csr), b
 
@@ -96,8 +98,8 @@ class Solver:
 def race(solvers, shared, repeats, reuse=False, changing=False, counted=False, **system):
     """Return each solver's counts, its median time, and the median of the first's time over its.
 
-    An untimed round comes first. A solver that took over four times as long as the fastest in it
-    has lost, and that time stands. With `changing`, the matrix has new values before every solve.
+    An untimed round comes first. If `counted`, a solver that fails in it, or takes four times as
+    long as the fastest, has lost, and that time stands. With `changing`, the matrix has new values before every solve.
     """
     A, b = load(**system)
     x, pc = b.duplicate(), PETSc.PC().create()
@@ -106,13 +108,14 @@ def race(solvers, shared, repeats, reuse=False, changing=False, counted=False, *
         PETSc.Log.begin()
     running = {name: Solver(pc, f"{shared} {line}", reuse) for name, line in solvers.items()}
     everyone, first = dict(running), next(iter(running.values()))
+    for line in solvers.values():  # imports and the like are no solver's memory
+        Solver(pc, f"{shared} {line} -ksp_max_it 2", False).solve(b, x)
     for solver in running.values():
         solver.solve(b, x, counted=True)
     if counted:
-        fastest = min(
-            (s.seconds[0] for s in running.values() if s.counts["residual"] < 2e-8), default=np.inf
-        )
-        running = {n: s for n, s in running.items() if s is first or s.seconds[0] < 4 * fastest}
+        solved = {n: s for n, s in running.items() if s.counts["residual"] < 2e-8}
+        slowest = 4 * min((solver.seconds[0] for solver in solved.values()), default=0)
+        running = {n: s for n, s in solved.items() if s is first or s.seconds[0] < slowest}
     for solver in running.values():
         solver.seconds.clear()
     for repeat in range(repeats):

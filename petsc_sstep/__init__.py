@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .sketch import Sketch
     from .statistics import Statistics
 
+__version__ = "0.2.0"
 __all__ = [
     "Basis",
     "Orthogonalization",

@@ -11,17 +11,21 @@ from petsc4py import PETSc
 from . import options
 from .bridge import gmres_calls, table, threads
 from .bridge.interrupts import WATCH, guarded
-from .bridge.traps import Traps
+from .bridge.traps import Traps, traps_are_on
+from .kernels.compiled import compiled
 from .solver.settings import Settings
 from .solver.solve import Solve
 from .solver.spectrum import Spectrum
 from .solver.state import State
-from .solver.workspace import Workspace, layout
+from .solver.workspace import Workspace
 from .statistics import Statistics
 
 # Each KSPSetFromOptions may replace the context, so what has been set is left on the KSP.
 _HANDED_ON = "petsc_sstep.settings"
 _NO_TABLE = "this PETSc's KSP is not laid out as expected, so a Python KSP cannot provide"
+
+# `traps.py` is imported before PETSc may be, so it cannot load its own twin.
+Traps.are_on = staticmethod(compiled(traps_are_on))
 
 
 def create(ksp: PETSc.KSP) -> None:
@@ -174,7 +178,7 @@ class SStepGMRES:
         settings, space = self._settings or self._settled(ksp), self._space
         if not self._has_table and (table.wants_spectrum(ksp) or table.wants_ritz_pairs(ksp)):
             raise RuntimeError(f"{_NO_TABLE} eigenvalues, singular values or Ritz pairs")
-        if space is None or space.settings is not settings or space.layout != layout(x):
+        if space is None or space.settings is not settings or not space.fits(x):
             self.reset(ksp)
             self._space = space = Workspace(x, settings, ksp.getOptionsPrefix() or "")
         elif not self._is_clean:

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from petsc4py import PETSc
 from scipy import sparse
+from scipy.io import mmread
 
 from benchmarks import launch
 from petsc_sstep import gallery
@@ -35,6 +36,7 @@ SCHEMES_AND_SKETCHES = [
 ]
 _folder = os.environ.get("PETSC_SSTEP_MATRICES")
 MATRICES = sorted(Path(_folder).glob("*.mtx")) if _folder else []
+CASES = Path(os.environ.get("PETSC_SSTEP_CASES", "none"))
 needs_matrices = pytest.mark.skipif(
     not MATRICES, reason="set PETSC_SSTEP_MATRICES to a folder of Matrix Market files"
 )
@@ -85,6 +87,23 @@ def convection(points=20, comm=None):
     rows = vec(A, 1 + np.linspace(0, 1, points**2) * (1 + 0.3j if COMPLEX else 1))
     A.diagonalScale(rows)
     return A
+
+
+def public_matrix(path):
+    """Read a Matrix Market file, and store the zeros of its diagonal, which ILU needs."""
+    entries = mmread(path)
+    if entries.dtype.kind == "c" and not COMPLEX:
+        pytest.skip("a complex matrix")
+    A = mat(entries)
+    A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    A.setDiagonal(A.getDiagonal())
+    return A
+
+
+def stencil(points):
+    """The five-point operator with (−1.3, 2, −0.7) in each direction."""
+    line = sparse.diags([-1.3, 2, -0.7], [-1, 0, 1], (points, points))
+    return mat(sparse.kronsum(line, line))
 
 
 def set_options(text):

@@ -1,6 +1,7 @@
 """Options: bad ones, and what PETSc prints about them."""
 
 import re
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,10 +9,9 @@ from petsc4py import PETSc
 
 from benchmarks.launch import ROOT
 from petsc_sstep import Sketch, SStepGMRES, gallery
-from petsc_sstep.basis import physical_memory
 from petsc_sstep.options import OPTIONS, WITHOUT_EFFECT
 
-from .support import COMPLEX, OURS, WORLD, assert_same, both, causes, convection, python, solve, vec
+from .support import OURS, assert_same, both, causes, convection, python, solve, vec
 
 BAD = {
     "-ksp_sstep_step 0": "ksp_sstep_step must be an integer >= 1",
@@ -28,6 +28,11 @@ BAD = {
     "-ksp_sstep_adaptive maybe": "ksp_sstep_adaptive must be true or false",
     "-ksp_sstep_seed -1": "ksp_sstep_seed must be an integer >= 0",
     "-ksp_gmres_restart 100000000": "ksp_gmres_restart 100000000 does not fit in memory",
+    "-ksp_sstep_deflate -1": "ksp_sstep_deflate must be an integer >= 0",
+    "-ksp_sstep_deflate 29": "ksp_sstep_deflate must be at most 28",
+    "-ksp_sstep_deflate 5 -ksp_sstep_ortho sketched": "ksp_sstep_deflate needs an exact scheme",
+    "-ksp_sstep_powers fast": "ksp_sstep_powers must be one of auto, fused, petsc",
+    "-ksp_sstep_powers fused -ksp_sstep_kernels blas": "not possible, as .*kernels is blas",
     "-ksp_sstep_flexible -ksp_pc_side left": "side",
 }
 
@@ -43,10 +48,11 @@ def test_bad_option(options):
     assert re.search(BAD[options], message(convection(), options))
 
 
-def test_a_basis_beyond_memory():
-    A = gallery.problem("laplace2d", 1000)
-    restart = physical_memory() // 8 * WORLD.size // 10**6 + 10
-    assert "does not fit in memory" in message(A, f"-ksp_gmres_restart {restart}")
+def test_a_basis_that_outgrows_the_memory():
+    A = gallery.problem("laplace2d", 100)
+    limit = 140 * A.getLocalSize()[0] * np.dtype(PETSc.ScalarType).itemsize
+    with mock.patch("petsc_sstep.basis.memory.physical_memory", lambda: limit):
+        assert "does not fit in memory" in message(A, "-ksp_gmres_restart 400")
 
 
 class FailsOnLastRank(Sketch):
@@ -72,10 +78,9 @@ def test_bad_keywords():
 
 def test_fused_kernels_are_required_when_asked_for():
     A = convection()
-    if COMPLEX:
-        assert "float64" in message(A, "-ksp_sstep_kernels fused")
-    else:
-        assert_same(*both(A, vec(A), "-ksp_sstep_kernels fused"))
+    assert_same(*both(A, vec(A), "-ksp_sstep_kernels fused"))
+    with mock.patch("petsc_sstep.options.WHY_MISSING", "no compiler"):
+        assert "no compiler" in message(A, "-ksp_sstep_kernels fused")
 
 
 def test_another_prefix_is_not_read():
@@ -91,7 +96,7 @@ def test_what_petsc_prints():
     arguments = f"-m petsc_sstep solve laplace2d:30 -ksp_gmres_restart 20 {ignored} {reports}"
     out = python(*arguments.split(), ranks=2).stdout
     assert "restart=20, adaptive step up to 15, newton basis" in out
-    assert ("BLAS kernels" if COMPLEX else "fused kernels") in out
+    assert "fused kernels" in out
     assert re.search(r"^SStepOrtho +\d+", out, re.M) and re.search(r"^MatMatMultNum +\d", out, re.M)
     assert re.findall(r"Option left: name:-(ksp\S+)", out) == ["ksp_sstep_stpe"]
     assert out.count("s-step block 1: width 1, condition") == 1

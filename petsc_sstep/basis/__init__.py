@@ -1,6 +1,6 @@
 """The tall block of basis vectors. Nothing outside this package knows where its memory lives."""
 
-from .block import NONE, Apply, Block, width
+from .block import NONE, SOURCE, TARGET, Apply, Block, Stages, width
 from .columns import Basis, RankLoss
 from .memory import physical_memory
 from .placement import allocate
@@ -9,6 +9,8 @@ from .signed import HashedRows, SignedRows
 
 __all__ = [
     "NONE",
+    "SOURCE",
+    "TARGET",
     "Apply",
     "Basis",
     "Block",
@@ -16,6 +18,7 @@ __all__ = [
     "RankLoss",
     "Reducer",
     "SignedRows",
+    "Stages",
     "Sum",
     "allocate",
     "physical_memory",

@@ -40,7 +40,7 @@ class BlasBlock(HostBlock):
     def recur(self, column: int, a: float, b: complex, c: complex) -> None:
         self._accumulate(slice(column - 2, column), np.array([c, b], SCALAR), column, a)
 
-    def combine(self, y: Array, column: int, keep: float = 0.0) -> None:
+    def combine(self, y: Array, column: int, keep: float) -> None:
         self._accumulate(slice(0, len(y)), y, column, keep)
 
     def transform(self, P: Array) -> None:

@@ -10,6 +10,10 @@ from ..kernels.small import Array
 NONE = slice(0, 0)
 Apply = Callable[[PETSc.Vec, PETSc.Vec], None]
 
+# A stage is a function and its one or two Vecs. In place of a Vec, these name a column.
+Stages = tuple[tuple[Any, ...], ...]
+SOURCE, TARGET = 0, 1
+
 
 def width(columns: slice) -> int:
     """Count the columns in a slice."""
@@ -65,7 +69,7 @@ class Block(Protocol):
     def recur(self, column: int, a: float, b: complex, c: complex) -> None:
         """Set z[j] ← a·z[j] + b·z[j − 1] + c·z[j − 2] for j = column."""
 
-    def combine(self, y: Array, column: int, keep: float = 0.0) -> None:
+    def combine(self, y: Array, column: int, keep: float) -> None:
         """Set a later column to `keep` times itself, plus the combination y of the leading ones."""
 
     def transform(self, P: Array) -> None:
@@ -84,9 +88,13 @@ class Block(Protocol):
         """Take back whatever is lent, after an exception at any point."""
         self.release()
 
-    def apply(self, operator: Apply, source: int, target: int) -> None:
-        """Set one column to the operator times another."""
-        operator(self.read(source), self.write(target))
+    def apply(self, stages: Stages, source: int, target: int) -> None:
+        """Run the stages, with one column to read and another to overwrite. Either may be unused."""
+        used = {operand for _, *operands in stages for operand in operands if type(operand) is int}
+        lend = {SOURCE: lambda: self.read(source), TARGET: lambda: self.write(target)}
+        lent = {role: lend[role]() for role in sorted(used)}
+        for function, *operands in stages:
+            function(*(lent[item] if type(item) is int else item for item in operands))
         self.release()
 
     def view(self, V: slice) -> PETSc.Mat:

@@ -1,23 +1,50 @@
 """The block in host memory, worked on by the C kernels."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from ..bridge.library import address
 from ..kernels.small import SCALAR, Array
-from .block import width
+from .block import Stages, width
 from .host import HostBlock, host_adjoint
 from .signed import SignedRows, SketchProduct, as_signed
 
+_BOUND = "dots", "square", "scale", "recur", "combine", "transform"
+
 
 class FusedBlock(HostBlock):
-    """A `Block` whose every operation is a single pass over memory."""
+    """A `Block` whose every operation is a single pass over memory.
+
+    Those that a single step makes are the kernels themselves, bound to the array.
+    """
 
     def __init__(self, template: PETSc.Vec, kernels: Any) -> None:
         super().__init__(template)
         self.description = f"host memory, fused kernels ({kernels.__name__.rpartition('_')[2]})"
         self.kernels = kernels
+
+    def resize(self, columns: int) -> None:
+        super().resize(columns)
+        for name in _BOUND:
+            setattr(self, name, partial(getattr(self.kernels, name), self.array))
+        if self._aliases:
+            functions = address("VecPlaceArray"), address("VecResetArray")
+            memory = self.array.ctypes.data, self.padded * SCALAR.itemsize
+            self._lent = *functions, *memory, *(v.handle for v in self._aliases), *self._aliases
+
+    def apply(self, stages: Stages, source: int, target: int) -> None:
+        if self._copied and self._copies_needed():
+            super().apply(stages, source, target)
+        else:
+            self.kernels.apply(self._lent, stages, source, target)
+
+    def destroy(self) -> None:
+        super().destroy()
+        for name in _BOUND:
+            vars(self).pop(name, None)
 
     def sweep(
         self, V: slice, Q: slice, C: Array | None, R: Array | None, P: slice, W: slice | None = None
@@ -25,24 +52,6 @@ class FusedBlock(HostBlock):
         gram = np.empty((width(P), width(W or V)), SCALAR, "F")
         self.kernels.sweep(self.array, V.start, V.stop, Q.start, C, R, P.start, gram)
         return gram
-
-    def dots(self, count: int, products: Array) -> None:
-        self.kernels.dots(self.array, count, products)
-
-    def square(self, column: int) -> float:
-        return float(self.kernels.square(self.array, column))
-
-    def scale(self, source: int, factor: float, target: int) -> None:
-        self.kernels.scale(self.array, source, factor, target)
-
-    def recur(self, column: int, a: float, b: complex, c: complex) -> None:
-        self.kernels.recur(self.array, column, a, b, c)
-
-    def combine(self, y: Array, column: int, keep: float = 0.0) -> None:
-        self.kernels.combine(self.array, y, column, keep)
-
-    def transform(self, P: Array) -> None:
-        self.kernels.transform(self.array, P)
 
     def adjoint_matrix(self, entries: Any) -> PETSc.Mat:
         signed = as_signed(entries)

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from ..bridge.gmres_calls import unlock
 from ..kernels.small import SCALAR, Array, adjoint
-from .block import Apply, Block, has_ghosts, width
+from .block import Block, has_ghosts, width
 from .memory import Columns
 
 STRIP = 24  # the kernels work on whole strips of rows
@@ -72,16 +72,6 @@ class HostBlock(Block):
             alias.resetArray()
         for vector in *self._aliases, *self._copies:
             unlock(vector)
-
-    def apply(self, operator: Apply, source: int, target: int) -> None:
-        if self._copied:
-            return super().apply(operator, source, target)
-        x, y = self._aliases
-        x.placeArray(self._columns[source])
-        y.placeArray(self._columns[target])
-        operator(x, y)
-        x.resetArray()
-        y.resetArray()
 
     def view(self, V: slice) -> PETSc.Mat:
         key = V.start, V.stop

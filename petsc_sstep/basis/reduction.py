@@ -1,7 +1,9 @@
 """The one place where ranks communicate, and where that is counted."""
 
+from array import array
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -58,7 +60,7 @@ class Reducer:
         """Forget the queued sums, which the ranks may disagree on after an exception."""
         self._waiting = []
 
-    def sum_in_place(self, vector: Array) -> None:
+    def sum_in_place(self, vector: Any) -> None:
         """Sum a contiguous vector, by itself."""
         self.count += 1
         if self._in_place is not None:
@@ -66,9 +68,9 @@ class Reducer:
 
     def totals(self, *values: float) -> list[float]:
         """Return the sums of a few real numbers."""
-        message = np.array(values, float)
+        message = array("d", values)
         self.sum_in_place(message)
-        return list(message.tolist())
+        return message.tolist()
 
     def flag(self, raised: bool) -> Sum:
         """Queue a flag, whose sum is zero unless some rank has raised it."""

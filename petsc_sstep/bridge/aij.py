@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from .inspection import operation
 from .library import Handle, Int, call, fetch
 
 _PRODUCTS = 3, 4  # MATOP_MULT and MATOP_MULT_ADD
@@ -17,7 +16,7 @@ _PRODUCTS = 3, 4  # MATOP_MULT and MATOP_MULT_ADD
 
 def identity(item: PETSc.Object) -> tuple[int, int]:
     """Return what changes whenever the object does, or another takes its place."""
-    return fetch("PetscObjectGetId", ctypes.c_int64, item.handle), item.stateGet()
+    return fetch("PetscObjectGetId", item.handle), item.stateGet()
 
 
 class Rows:
@@ -40,7 +39,7 @@ class Rows:
 
     def states(self) -> list[int]:
         """Return the blocks' states: one rank can change them, unknown to the parallel Mat."""
-        return [fetch("PetscObjectStateGet", ctypes.c_int64, block) for block in self.blocks]
+        return [fetch("PetscObjectStateGet", block) for block in self.blocks]
 
     def is_plain(self) -> bool:
         """Tell whether the product is PETSc's own for AIJ, in the Mat and in its blocks."""
@@ -74,12 +73,12 @@ class Rows:
             call("MatRestoreRowIJ", block, Int(0), 0, 0, *outputs)
 
 
-def _products(mat: int) -> list[int | None]:
-    return [operation(mat, number) for number in _PRODUCTS]
+def _products(mat: int) -> list[int]:
+    return [fetch("MatGetOperation", mat, number) for number in _PRODUCTS]
 
 
 @cache
-def _own_products(kind: str) -> list[int | None]:
+def _own_products(kind: str) -> list[int]:
     scratch = PETSc.Mat().create(PETSc.COMM_SELF)
     scratch.setSizes((1, 1))
     scratch.setType(kind)

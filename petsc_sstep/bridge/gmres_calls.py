@@ -33,7 +33,7 @@ def support_norms(ksp: PETSc.KSP, right_only: bool) -> None:
 
 def failed_reason(pc: PETSc.PC) -> int:
     """Return why the preconditioner has failed on this rank, or 0."""
-    return int(fetch("PCGetFailedReason", ctypes.c_int, pc.handle))
+    return ctypes.c_int(fetch("PCGetFailedReason", pc.handle)).value
 
 
 def set_failed_reason(pc: PETSc.PC, reason: int) -> None:
@@ -50,15 +50,20 @@ def has_default_test(ksp: PETSc.KSP) -> bool:
 
 def unlock(vector: PETSc.Vec) -> None:
     """Drop the read locks that PETSc leaves on one of our Vecs when an operator raises."""
-    for _ in range(fetch("VecLockGet", Int, vector.handle)):
+    for _ in range(_read_locks(vector)):
         call("VecLockReadPop", Handle(vector.handle))
 
 
 def abandon_solve(ksp: PETSc.KSP, b: PETSc.Vec) -> None:
     """Do what ``KSPSolve`` skips after an error, and without which the next one would fail."""
-    if fetch("VecLockGet", Int, b.handle) > 0:
-        call("VecLockReadPop", Handle(b.handle))
+    if ksp.getRhs() == b:  # or it was not `KSPSolve` that called the solver
+        if _read_locks(b):
+            call("VecLockReadPop", Handle(b.handle))
         call("PCPostSolve", Handle(ksp.getPC().handle), Handle(ksp.handle))
+
+
+def _read_locks(vector: PETSc.Vec) -> int:
+    return int(max(Int(fetch("VecLockGet", vector.handle)).value, 0))
 
 
 def _setter(key: str, kind: Any) -> Any:

@@ -8,7 +8,7 @@ from functools import cache
 
 from petsc4py import PETSc
 
-from .library import Handle, Int, address, call, fetch
+from .library import Handle, Int, address, call, fetch, fetch_name
 
 # From most known to least:
 LINEAR = 0  # PETSc's own code, and a fixed linear map
@@ -36,24 +36,18 @@ def of_matrix(mat: PETSc.Mat, transpose: bool = False) -> int:
         rows, columns = mat.getNestSize()
         blocks = (mat.getNestSubMatrix(i, j) for i in range(rows) for j in range(columns))
         return max((of_matrix(b, transpose) for b in blocks if b.handle), default=LINEAR)
-    product = operation(mat.handle, _MULT_TRANSPOSE if transpose else _MULT)
+    product = fetch("MatGetOperation", mat.handle, _MULT_TRANSPOSE if transpose else _MULT)
     return LINEAR if _is_assembled(kind, product) else FOREIGN
 
 
-def of_preconditioner(pc: PETSc.PC) -> int:
-    """Classify the application of a PC that is set up."""
-    if pc.getType() != "fieldsplit":
-        return _of_pc(pc.handle)
-    if fetch("PCFieldSplitGetType", ctypes.c_int, pc.handle) not in _WITHOUT_SCHUR:
+def of_preconditioner(pc: PETSc.PC, kind: str) -> int:
+    """Classify the application of a PC of this type that is set up."""
+    if kind != "fieldsplit":
+        return _of_pc(pc.handle, kind.encode())
+    if fetch("PCFieldSplitGetType", pc.handle) not in _WITHOUT_SCHUR:
         return VARYING
     parts = [_of_ksp(ksp.handle) for ksp in pc.getFieldSplitSubKSP()]
     return _enclosed([*parts, *map(of_matrix, pc.getOperators())])
-
-
-def operation(mat: int, number: int) -> int | None:
-    """Return the address of one of a Mat's functions."""
-    result: int | None = fetch("MatGetOperation", Handle, mat, number)
-    return result
 
 
 @cache
@@ -70,8 +64,7 @@ def _home(function: int | None) -> int | None:
     return base
 
 
-def _of_pc(pc: int) -> int:
-    kind = fetch("PCGetType", ctypes.c_char_p, pc)
+def _of_pc(pc: int, kind: bytes) -> int:
     if kind in _DIRECT:
         return LINEAR
     if kind in _BLOCKS:
@@ -80,7 +73,7 @@ def _of_pc(pc: int) -> int:
             return FOREIGN
         return _enclosed([_of_ksp(solver) for solver in solvers[: count.value]])
     if kind in _INNER:
-        return _of_ksp(fetch(_INNER[kind], Handle, pc))
+        return _of_ksp(fetch(_INNER[kind], pc))
     if kind in (b"mg", b"gamg"):
         return _of_multigrid(pc)
     return VARYING if kind in _PACKAGES else FOREIGN
@@ -92,36 +85,36 @@ def _enclosed(parts: list[int]) -> int:
 
 
 def _of_multigrid(pc: int) -> int:
-    prefix = (fetch("PCGetOptionsPrefix", ctypes.c_char_p, pc) or b"").decode()
+    prefix = fetch_name("PCGetOptionsPrefix", pc).decode()
     # Asking for a smoother on the way up would create one, so such a cycle stays unknown.
     levels = [VARYING if PETSc.Options(prefix or None).hasName("pc_mg_distinct_smoothup") else 0]
-    for level in range(fetch("PCMGGetLevels", Int, pc)):
-        smoother = fetch("PCMGGetSmoother", Handle, pc, Int(level))
+    for level in range(fetch("PCMGGetLevels", pc)):
+        smoother = fetch("PCMGGetSmoother", pc, level)
         levels.append(_of_ksp(smoother, smooths=True))
         if level:
-            transfer = fetch("PCMGGetInterpolation", Handle, pc, Int(level))
+            transfer = fetch("PCMGGetInterpolation", pc, level)
             levels.append(_of_handle(transfer))
     return max(levels)
 
 
 def _of_ksp(ksp: int | None, smooths: bool = False) -> int:
-    if ksp is None:
+    if not ksp:
         return FOREIGN
-    kind = fetch("KSPGetType", ctypes.c_char_p, ksp)
-    pc = fetch("KSPGetPC", Handle, ksp)
-    inside = _of_pc(pc)
+    kind = fetch_name("KSPGetType", ksp)
+    pc = fetch("KSPGetPC", ksp)
+    inside = _of_pc(pc, fetch_name("PCGetType", pc))
     if kind in _SINGLE and not smooths:
         return inside
     mat = Handle()
     call("PCGetOperators", Handle(pc), ctypes.byref(mat), None)
     fixed = kind in _SINGLE or (
-        smooths and kind in _STATIONARY and fetch("KSPGetNormType", ctypes.c_int, ksp) == 0
+        smooths and kind in _STATIONARY and fetch("KSPGetNormType", ksp) == 0
     )
     return max(inside, _of_handle(mat.value), LINEAR if fixed else VARYING)
 
 
 def _of_handle(mat: int | None) -> int:
-    if mat is None:
+    if not mat:
         return FOREIGN
-    kind = (fetch("MatGetType", ctypes.c_char_p, mat) or b"").decode()
-    return LINEAR if _is_assembled(kind, operation(mat, _MULT)) else FOREIGN
+    kind = fetch_name("MatGetType", mat).decode()
+    return LINEAR if _is_assembled(kind, fetch("MatGetOperation", mat, _MULT)) else FOREIGN

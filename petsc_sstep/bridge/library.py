@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from ..kernels.compiled import compiled
+
 Handle = ctypes.c_void_p
 Int: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 Real: Any = np.ctypeslib.as_ctypes_type(PETSc.RealType)
@@ -20,6 +22,7 @@ def symbol(name: str) -> Any:
     return getattr(_library, name, None)
 
 
+@cache
 def address(name: str) -> int | None:
     """Return where an exported function is, if there is one."""
     function = symbol(name)
@@ -34,8 +37,28 @@ def call(name: str, *arguments: Any) -> bool:
     return function is not None
 
 
-def fetch(name: str, kind: Any, handle: int, *arguments: Any) -> Any:
-    """Return what a getter puts in its last argument; zero or None if there is no such getter."""
-    result = kind()
-    call(name, Handle(handle), *arguments, ctypes.byref(result))
-    return result.value
+def fetch(name: str, handle: int, index: int = -1) -> int:
+    """Return the integer or pointer that a getter puts in its last argument; 0 without the getter.
+
+    A negative value of a 32-bit type comes back as if that were unsigned.
+    """
+    function = address(name)
+    if function is None:
+        return 0
+    code, result = query(function, handle, index)
+    if code:
+        raise PETSc.Error(code)
+    return result
+
+
+@compiled
+def query(function: int, handle: int, index: int = -1) -> tuple[int, int]:
+    """Call a getter, with `index` as a second argument unless it is negative; return its code too."""
+    result, indices = ctypes.c_int64(), [ctypes.c_ssize_t(index)] * (index >= 0)
+    getter = ctypes.PYFUNCTYPE(ctypes.c_int)(function)
+    return getter(Handle(handle), *indices, ctypes.byref(result)), result.value
+
+
+def fetch_name(name: str, handle: int) -> bytes:
+    """Return the string that a getter gives, such as a type."""
+    return ctypes.c_char_p(fetch(name, handle)).value or b""

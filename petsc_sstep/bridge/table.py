@@ -83,7 +83,7 @@ def clear(ksp: PETSc.KSP) -> None:
 
 def wants_spectrum(ksp: PETSc.KSP) -> bool:
     """Tell whether eigenvalues or singular values will be asked for."""
-    return bool(fetch("KSPGetComputeEigenvalues", ctypes.c_int, ksp.handle))
+    return bool(fetch("KSPGetComputeEigenvalues", ksp.handle))
 
 
 def wants_ritz_pairs(ksp: PETSc.KSP) -> bool:
@@ -115,7 +115,7 @@ def _confirmed_offset() -> int | None:
         if offset is None or None in defaults:
             return None
         table = _table(scratch, offset)
-        for kind, filled in ("gmres", [0, 1, 1, 1]), ("cg", [0, 1, 1, 0]), ("preonly", [0, 0, 0, 0]):
+        for kind, filled in ("gmres", [0, 1, 1, 1]), ("preonly", [0, 0, 0, 0]):
             scratch.setType(kind)
             if [int(bool(slot)) for slot in table[_UNUSED:]] != filled:
                 return None
@@ -125,7 +125,7 @@ def _confirmed_offset() -> int | None:
 
 
 def _reaches_eigenvalues(scratch: PETSc.KSP, table: Any) -> bool:
-    """Tell the eigenvalues' slot from its neighbour, which the same KSP types fill."""
+    """Tell the eigenvalues' slot from its neighbours."""
     reached: list[int] = []
     probe = ctypes.PYFUNCTYPE(ctypes.c_int, Handle)(lambda handle: reached.append(handle) or 0)
     table[_EIGEN] = ctypes.cast(probe, Handle)
@@ -140,7 +140,7 @@ def _build(handle: int, vector: int | None, result: Any) -> None:
     answers = _filled[handle]
     if vector is None:
         own = answers.iterate()
-        result[0] = fetch("KSPGetSolution", Handle, handle) if own is None else own.handle
+        result[0] = fetch("KSPGetSolution", handle) if own is None else own.handle
     elif code := _SIGNATURES[_BUILD](answers.build)(handle, vector, result):
         raise PETSc.Error(code)
 

@@ -12,29 +12,39 @@ _ALL_FLAGS = -1
 _DENORMAL_FLAGS = 2 << 32 | 2 << 224  # of x86, in its fenv_t: C does not count them among all flags
 
 
+def traps_are_on() -> bool:
+    """Tell whether any floating-point exception may trap. The kernels, once loaded, are quicker."""
+    saved, masked = _Environment(), _Environment()
+    _clear(_ALL_FLAGS)  # so that the two differ in nothing but the traps
+    _hold(saved)
+    _get(masked)
+    _set(saved)
+    changed = int.from_bytes(saved, "little") ^ int.from_bytes(masked, "little")
+    return bool(changed & ~_DENORMAL_FLAGS)
+
+
 class Traps:
     """A context in which no floating-point exception traps.
 
     The solver lets Infs and NaNs arise in its small matrices, and looks for them afterwards.
     """
 
-    __slots__ = "_active", "_saved"
+    _saved: Any = None
+    are_on = staticmethod(traps_are_on)
 
     def __enter__(self) -> "Traps":
-        self._saved, masked = _Environment(), _Environment()
-        _clear(_ALL_FLAGS)  # so that the two differ in nothing but the traps
-        _hold(self._saved)
-        _get(masked)
-        changed = int.from_bytes(self._saved, "little") ^ int.from_bytes(masked, "little")
-        self._active = bool(changed & ~_DENORMAL_FLAGS)
+        if self.are_on():
+            self._saved = _Environment()
+            _hold(self._saved)
         return self
 
     def __exit__(self, *error: object) -> None:
-        _set(self._saved)
+        if self._saved is not None:
+            _set(self._saved)
 
     def restored_in(self, callback: Callable[..., Any]) -> Callable[..., Any]:
         """Return the application's callback, to be run with the application's traps."""
-        if not self._active:
+        if self._saved is None:
             return callback
 
         def with_traps(*arguments: Any) -> Any:

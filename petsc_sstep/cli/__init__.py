@@ -1,10 +1,13 @@
-"""The command line: ``petsc-sstep solve`` and ``petsc-sstep compare``."""
+"""The command line: ``petsc-sstep solve``, ``compare`` and ``tune``."""
 
 import argparse
+import re
 import sys
 
+from .. import __version__
+
 _MAX_SIZE = 100_000_000
-_SWITCHES = ("-h", "--help", "--progress")
+_SWITCHES = ("-h", "--help", "--progress", "--version")
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -44,13 +47,20 @@ def _positive(text: str) -> int:
     return int(text)
 
 
+def _bytes(text: str) -> int:
+    found = re.fullmatch(r"(\d+\.?\d*) ?([KMGT])i?B?", text, re.I)
+    if not found or not float(found[1]):
+        raise argparse.ArgumentTypeError(f"must be a size such as 500M or 2G, not {text!r}")
+    return int(float(found[1]) * 1024 ** (1 + "KMGT".index(found[2].upper())))
+
+
 def _parser() -> argparse.ArgumentParser:
     shared = argparse.ArgumentParser(add_help=False)
     shared.add_argument(
         "problem",
         metavar="FILE_OR_PROBLEM",
-        help="a Matrix Market or PETSc binary file, or laplace2d, laplace3d, convdiff2d or "
-        "convdiff3d, with :N for N points along each axis",
+        help="a Matrix Market, PETSc binary, MATLAB, Harwell-Boeing, .npz or .tar.gz file; or "
+        "laplace2d, laplace3d, convdiff2d or convdiff3d, with :N for N points along each axis",
     )
     shared.add_argument("--rhs", metavar="FILE", help="right-hand side (default: A times ones)")
     shared.add_argument(
@@ -61,10 +71,16 @@ def _parser() -> argparse.ArgumentParser:
         help="refuse a problem with more rows or entries than this (default: %(default)s)",
     )
     shared.add_argument(
+        "--precision",
+        choices=("single", "double"),
+        help="of the values in PETSc binary files, which do not record it (default: double)",
+    )
+    shared.add_argument(
         "--progress", action="store_true", help="show progress even if stderr is no terminal"
     )
     epilog = "PETSc options follow, such as -pc_type jacobi -ksp_gmres_restart 100; see -help."
     parser = argparse.ArgumentParser(prog="petsc-sstep", description="Randomized s-step GMRES.")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     solve = commands.add_parser("solve", parents=[shared], epilog=epilog, help="solve one system")
@@ -76,9 +92,19 @@ def _parser() -> argparse.ArgumentParser:
         "compare", parents=[shared], epilog=epilog, help="time KSPGMRES and the s-step schemes"
     )
     compare.add_argument("--schemes", metavar="A,B", help="the schemes to run (default: all)")
-    compare.add_argument(
-        "--repeats", type=_positive, default=1, metavar="N", help="report the best of N solves"
+    tune = commands.add_parser(
+        "tune", parents=[shared], epilog=epilog, help="find the fastest option line for a system"
     )
-    compare.add_argument("--json", metavar="FILE", help="write the results as JSON")
-    compare.add_argument("--plot", metavar="FILE", help="plot convergence and time (matplotlib)")
+    tune.add_argument(
+        "--memory",
+        type=_bytes,
+        metavar="SIZE",
+        help="for a solver's own arrays on all ranks, such as 2G (default: half of this machine's)",
+    )
+    for command, repeats in (compare, 1), (tune, 2):
+        command.add_argument(
+            "--repeats", type=_positive, default=repeats, metavar="N", help="take the best of N solves"
+        )
+        command.add_argument("--json", metavar="FILE", help="write the results as JSON")
+        command.add_argument("--plot", metavar="FILE", help="plot convergence and time (matplotlib)")
     return parser

@@ -1,25 +1,20 @@
-"""The two commands."""
+"""Run a command. `solve` and `compare` are here, and `tune` in a file of its own."""
 
-import json
-import math
 import sys
 from argparse import Namespace
 from dataclasses import asdict
-from importlib.util import find_spec
-from pathlib import Path
-from typing import Any
 
 from petsc4py import PETSc
 
 from .. import options
 from ..ortho import SCHEMES
-from . import system
+from . import report, system
 from .measure import SOLVER_OPTIONS, Run, measure, preconditioner
+from .report import show
+from .tune import tune
 
 _BASELINE = "KSPGMRES"
 _NOISE = 1.05  # times closer than this are a tie
-
-show = PETSc.Sys.Print
 
 
 def run(request: Namespace) -> int:
@@ -28,7 +23,7 @@ def run(request: Namespace) -> int:
     try:
         options.settle(options.read_database(""))  # before a long file is read
         PETSc.Log.begin()
-        return solve(request) if request.command == "solve" else compare(request)
+        return {"solve": solve, "compare": compare, "tune": tune}[request.command](request)
     except (ValueError, MemoryError) as error:
         if comm.getRank() == 0:
             print(f"petsc-sstep: error: {error}", file=sys.stderr, flush=True)
@@ -36,14 +31,14 @@ def run(request: Namespace) -> int:
         cause = error.__cause__ or str(error).splitlines()[-1]
         print(f"petsc-sstep: error: PETSc: {cause}", file=sys.stderr, flush=True)
         if comm.getSize() > 1:  # the other ranks may not know, and would wait for ever
-            comm.tompi4py().Abort(2)
+            system.world().Abort(2)
     return 2
 
 
 def solve(request: Namespace) -> int:
     """Solve one system."""
     system.check_writable(request.save, request)
-    A, b = _load(request)
+    A, b = system.load(request)
     x = A.createVecRight()
     kind = PETSc.Options().getString("ksp_type", "python")
     chosen = SOLVER_OPTIONS if kind == "python" else {}
@@ -60,19 +55,14 @@ def compare(request: Namespace) -> int:
     """Time KSPGMRES and the schemes on one system, and say which to use."""
     given = PETSc.Options().getString("ksp_sstep_ortho", "")
     schemes = (request.schemes or given).split(",") if request.schemes or given else [*SCHEMES]
+    if options.read_database("").get("deflate") and not (request.schemes or given):
+        schemes = [scheme for scheme in schemes if SCHEMES[scheme]().exact]
     for scheme in schemes:
-        options.OPTIONS["ortho"].parse(scheme)
-    for path in request.json, request.plot:
-        system.check_writable(path, request)
-    if request.plot:
-        if find_spec("matplotlib") is None:
-            raise ValueError("--plot needs matplotlib: run `pip install matplotlib`")
-        from . import plot
-
-        plot.check_format(request.plot)
+        options.settle({**options.read_database(""), "ortho": options.OPTIONS["ortho"].parse(scheme)})
+    report.check_outputs(request)
     user_options = PETSc.Options().getAll()
     baseline = "fgmres" if options.read_database("").get("flexible") else "gmres"
-    A, b = _load(request)
+    A, b = system.load(request)
     x, pc = A.createVecRight(), preconditioner(A)
 
     show(f"\n{'solver':<24}iterations  true residual  reductions  time (s)  speed-up")
@@ -87,19 +77,9 @@ def compare(request: Namespace) -> int:
 
     verdict, line = _advice(runs, user_options)
     show(f"\n{verdict}" + f"\n  {line}" * bool(line))
-    if request.json:
-        report = json.dumps(_report(request, A, runs, line), indent=1)
-        system.on_first_rank(lambda: Path(request.json).write_text(report + "\n"))
-    if request.plot:
-        system.on_first_rank(lambda: plot.draw(runs, request.plot))
+    records = [{**asdict(run), "speed_up": _speed_up(run, runs[0])} for run in runs]
+    report.write(request, A, runs, {"options": line, "runs": records})
     return 0 if any(run.converged for run in runs[1:]) else 1
-
-
-def _load(request: Namespace) -> tuple[PETSc.Mat, PETSc.Vec]:
-    A, b = system.load(request)
-    entries, ranks = int(A.getInfo()["nz_used"]), PETSc.COMM_WORLD.getSize()
-    show(f"{request.problem}: {b.getSize()} unknowns, {entries} entries, MPI ranks: {ranks}")
-    return A, b
 
 
 def _speed_up(run: Run, baseline: Run) -> float | None:
@@ -132,26 +112,10 @@ def _advice(runs: list[Run], user_options: dict[str, str]) -> tuple[str, str]:
     if best.solver == options.ORTHO:
         del chosen["ksp_sstep_ortho"]
     names = [*SOLVER_OPTIONS, *(name for name in chosen if name not in SOLVER_OPTIONS)]
-    line = " ".join(f"-{name} {chosen[name] or ''}".strip() for name in names)
+    line = report.option_line({name: chosen[name] for name in names})
     if not baseline.converged:
         return f"KSPGMRES did not converge, and {best.solver} did:", line
     speed_up = baseline.seconds / best.seconds
     if speed_up < _NOISE:
         return f"Keep KSPGMRES: the best scheme runs at {speed_up:.2f}x its speed, with", line
     return f"For {speed_up:.2f}x the speed of KSPGMRES, use", line
-
-
-def _report(request: Namespace, A: PETSc.Mat, runs: list[Run], line: str) -> dict[str, Any]:
-    records = [{**asdict(run), "speed_up": _speed_up(run, runs[0])} for run in runs]
-    for record in records:
-        if not math.isfinite(record["true_residual"]):
-            record["true_residual"] = None  # JSON has no NaN
-    return {
-        "format": 1,
-        "problem": request.problem,
-        "unknowns": A.getSize()[0],
-        "ranks": PETSc.COMM_WORLD.getSize(),
-        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
-        "options": line,
-        "runs": records,
-    }

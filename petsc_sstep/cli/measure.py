@@ -7,8 +7,11 @@ from dataclasses import dataclass
 
 from petsc4py import PETSc
 
+from .system import world
+
 SOLVER_OPTIONS = {"ksp_type": "python", "ksp_python_type": "petsc_sstep.SStepGMRES"}
 _REDUCING_EVENTS = ("VecMDot", "VecDot", "VecNorm")
+_CLOCK_EVERY = 10  # iterations, since the ranks must agree on the time
 
 
 @dataclass
@@ -33,15 +36,29 @@ def preconditioner(A: PETSc.Mat) -> PETSc.PC:
 
 
 def measure(
-    solver: str, options: dict[str, str], pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec, progress: bool
+    solver: str,
+    options: dict[str, str],
+    pc: PETSc.PC,
+    b: PETSc.Vec,
+    x: PETSc.Vec,
+    progress: bool,
+    deadline: float = math.inf,
 ) -> Run:
-    """Solve from x = 0 with these options on top of the user's. The PC's set-up is not timed."""
+    """Solve from x = 0 with these options on top of the user's. The PC's set-up is not timed.
+
+    The solve is stopped soon after it has taken `deadline` seconds.
+    """
     database = PETSc.Options()
+    before = database.getAll()
     for name, value in options.items():
         database[name] = value
     ksp = PETSc.KSP().create()
     ksp.setPC(pc)
     ksp.setFromOptions()
+    for name in options:
+        database.setValue(name, before[name]) if name in before else database.delValue(name)
+    if deadline < math.inf:
+        ksp.setMonitor(lambda ksp, iteration, _: _stop_if_late(ksp, iteration, start + deadline))
     ksp.setConvergenceHistory(min(2 * ksp.max_it + 2, 10**6))
     line = _ProgressLine(solver) if progress or sys.stderr.isatty() else None
     if line is not None:
@@ -53,7 +70,7 @@ def measure(
         ksp.getComm().barrier()
         reductions, start = _logged_reductions(), time.perf_counter()
         ksp.solve(b, x)
-        seconds = ksp.getComm().tompi4py().bcast(time.perf_counter() - start)
+        seconds = world().bcast(time.perf_counter() - start)
         reductions = _logged_reductions() - reductions
         if ksp.getType() == "python":
             reductions = ksp.getPythonContext().statistics.reductions
@@ -66,6 +83,11 @@ def measure(
         if line is not None:
             line.clear()
         ksp.destroy()
+
+
+def _stop_if_late(ksp: PETSc.KSP, iteration: int, end: float) -> None:
+    if iteration % _CLOCK_EVERY == _CLOCK_EVERY - 1 and world().bcast(time.perf_counter() > end):
+        ksp.setTolerances(max_it=min(iteration + 1, ksp.max_it))
 
 
 def _true_residual(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> float:

@@ -1,4 +1,4 @@
-"""The picture of ``compare``."""
+"""The picture of ``compare`` and ``tune``."""
 
 from pathlib import Path
 
@@ -16,7 +16,7 @@ def check_format(path: str) -> None:
 
 
 def draw(runs: list[Run], path: str) -> None:
-    """Plot the residual histories beside the times. The first run is the baseline."""
+    """Plot the residual histories beside the times. The first run is drawn wide and grey."""
     figure = Figure((10, 3.8), constrained_layout=True)
     convergence, times = figure.subplots(1, 2)
     colours = ["0.7", *(f"C{number}" for number in range(len(runs) - 1))]

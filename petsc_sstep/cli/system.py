@@ -10,17 +10,24 @@ from petsc4py import PETSc
 from scipy.io import mmwrite
 
 from .. import gallery
+from ..bridge import mpi
 from ..kernels.small import Array
 from . import files
-from .limits import check_size
+from .formats import petsc_binary
+from .formats.limits import check_size
 
 _T = TypeVar("_T")
 _POINTS = {2: 200, 3: 40}
 
 
+def world() -> Any:
+    """Return the communicator of all ranks, for Python objects."""
+    return mpi.communicator(PETSc.COMM_WORLD)
+
+
 def on_first_rank(work: Callable[[], _T]) -> _T | None:
     """Do file work on rank 0; if it fails, raise ValueError on every rank."""
-    comm = PETSc.COMM_WORLD.tompi4py()
+    comm = world()
     result, failure = None, None
     if comm.rank == 0:
         try:
@@ -50,7 +57,7 @@ def check_writable(path: str | None, request: Namespace) -> None:
 
 
 def load(request: Namespace) -> tuple[PETSc.Mat, PETSc.Vec]:
-    """Return A and b."""
+    """Return A and b, and print their size."""
     name, colon, points = request.problem.partition(":")
     stored: list[Any] | None = None
     if name in gallery.PROBLEMS:
@@ -63,17 +70,21 @@ def load(request: Namespace) -> tuple[PETSc.Mat, PETSc.Vec]:
         A = gallery.problem(name, count)
     else:
         stored = on_first_rank(lambda: _read_matrix(request))
-        A = _distribute(stored and stored[0])
+        A = _distribute(stored and stored[0], _block_size(request.problem))
 
     ones, b = A.createVecs()
     rhs = on_first_rank(lambda: _read_rhs(request, stored, A.getSize()[0]))
-    comm = PETSc.COMM_WORLD.tompi4py()
+    comm = world()
     if comm.bcast(rhs is None):
         ones.set(1)
         A.mult(ones, b)
     else:
         parts = None if rhs is None else np.split(rhs, b.getOwnershipRanges()[1:-1])
         b.setArray(comm.scatter(parts))
+    entries = int(A.getInfo()["nz_used"])
+    PETSc.Sys.Print(
+        f"{request.problem}: {b.getSize()} unknowns, {entries} entries, MPI ranks: {comm.size}"
+    )
     return A, b
 
 
@@ -84,7 +95,7 @@ def save(x: PETSc.Vec, path: str) -> None:
         x.view(viewer)
         viewer.destroy()
         return
-    parts = PETSc.COMM_WORLD.tompi4py().gather(x.getArray(readonly=True))
+    parts = world().gather(x.getArray(readonly=True))
 
     def write() -> None:
         with open(path, "wb") as file:
@@ -96,9 +107,9 @@ def save(x: PETSc.Vec, path: str) -> None:
     on_first_rank(write)
 
 
-def _read(path: str, limit: int) -> list[Any]:
-    objects = files.read(path, limit)
-    if objects[0].dtype.kind == "c" and np.dtype(PETSc.ScalarType).kind != "c":
+def _read(path: str, request: Namespace) -> list[Any]:
+    objects = files.read(path, request.max_size, request.precision)
+    if any(item.dtype.kind == "c" for item in objects) and np.dtype(PETSc.ScalarType).kind != "c":
         raise ValueError(f"{path}: the entries are complex, and this PETSc was built for real ones")
     return objects
 
@@ -107,7 +118,7 @@ def _read_matrix(request: Namespace) -> list[Any]:
     path = request.problem
     if not os.path.exists(path):
         raise ValueError(f"{path}: no such file, and not one of {', '.join(gallery.PROBLEMS)}")
-    objects = _read(path, request.max_size)
+    objects = _read(path, request)
     rows, columns = objects[0].shape
     if rows != columns:
         raise ValueError(f"{path}: the matrix is not square: {rows} x {columns}")
@@ -116,9 +127,12 @@ def _read_matrix(request: Namespace) -> list[Any]:
 
 def _read_rhs(request: Namespace, stored: list[Any] | None, rows: int) -> Array | None:
     if request.rhs:
-        path, vector = request.rhs, _read(request.rhs, request.max_size)[-1]
+        path, vector = request.rhs, _read(request.rhs, request)[-1]
     elif stored and len(stored) > 1:
         path, vector = request.problem, stored[1]
+        if vector.shape[0] == rows and vector.shape[1] > 1:
+            print(f"{path}: using the first of {vector.shape[1]} right-hand sides")
+            vector = vector[:, 0]
     else:
         return None
     if vector.shape not in ((rows, 1), (1, rows)):
@@ -129,26 +143,43 @@ def _read_rhs(request: Namespace, stored: list[Any] | None, rows: int) -> Array 
     return vector.toarray().ravel()
 
 
-def _distribute(matrix: Any) -> PETSc.Mat:
-    """Deal out rank 0's CSR matrix by rows."""
-    comm = PETSc.COMM_WORLD.tompi4py()
-    parts = None
+def _block_size(path: str) -> int:
+    """Return the one that an option gives, or else the one that PETSc noted beside the file."""
+    database = PETSc.Options()
+    for name in "mat_block_size", "matload_block_size":
+        if database.hasName(name):
+            text = (database.getString(name) or "").partition(",")[0]
+            if not text.isdecimal() or not int(text):
+                raise ValueError(f"-{name} must be a positive integer, not {text!r}")
+            return int(text)
+    if database.getBool("viewer_binary_skip_info", False):
+        return 1
+    return int(world().bcast(on_first_rank(lambda: petsc_binary.block_size(path))) or 1)
+
+
+def _distribute(matrix: Any, block_size: int) -> PETSc.Mat:
+    """Deal out rank 0's CSR matrix by blocks of rows."""
+    comm = world()
+    rows, parts = comm.bcast(matrix is not None and matrix.shape[0]), None
+    if rows % block_size:
+        raise ValueError(f"a block size of {block_size} does not divide the {rows} rows")
     if matrix is not None:
         # ILU and others need every diagonal entry to be stored, if only as a zero.
         entries, diagonal = matrix.tocoo(), np.arange(matrix.shape[0])
         where = np.append(entries.row, diagonal), np.append(entries.col, diagonal)
         matrix = type(matrix)((np.append(entries.data, 0 * diagonal), where), matrix.shape)
-        cuts = np.cumsum([0, *map(len, np.array_split(diagonal, comm.size))])
+        shares = np.array_split(diagonal[::block_size], comm.size)
+        cuts = block_size * np.cumsum([0, *map(len, shares)])
         parts = [matrix[cuts[rank] : cuts[rank + 1]] for rank in range(comm.size)]
     part = comm.scatter(parts)
     A = PETSc.Mat().create()
-    A.setSizes((part.shape, part.shape))  # (local, global) for rows and columns alike
+    A.setSizes((part.shape, part.shape), block_size)  # (local, global) for rows and columns alike
     A.setType("aij")
-    A.setFromOptions()
     index = PETSc.IntType
     csr = part.indptr.astype(index), part.indices.astype(index), part.data.astype(PETSc.ScalarType)
     A.setPreallocationCSR(csr)
-    A.setUp()
-    A.setValuesCSR(*csr)
     A.assemble()
+    if kind := PETSc.Options().getString("mat_type", ""):
+        A.convert(kind)
+    A.setFromOptions()
     return A

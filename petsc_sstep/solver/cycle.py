@@ -8,7 +8,7 @@ from ..kernels.small import Array
 from .krylov import KrylovSpace
 from .least_squares import Problem
 from .progress import Reason
-from .single_steps import ALARM
+from .single_steps import ALARM, INVARIANT
 from .state import State
 from .step_size import SINGLE
 
@@ -88,10 +88,11 @@ class Cycle:
                 return reason
         norms = [self.estimate]
         count = max(state.step_size.next_look - progress.iterations, 1)
-        for _ in range(min(count, state.space.steps - self.steps)):
+        take, apply = state.space.single_steps.take, state.operator.apply
+        for _ in range(krylov.room_for_single_steps(min(count, state.space.steps - self.steps))):
             if reason := progress.monitor():
                 return reason
-            outcome = krylov.single_step()
+            outcome = take(apply, state.alarm())
             if outcome < 0:
                 return self._after_failed_step(outcome)
             widths.append(1)
@@ -155,9 +156,12 @@ class Cycle:
     def _after_failed_step(self, outcome: float) -> int:
         if outcome == ALARM:
             self._state.answer_alarm()
-        elif self.krylov.invariant:
+        elif outcome == INVARIANT:
+            self.krylov.invariant = True
             self._state.statistics.widths.append(1)
             return self._report(self._exact_norms(True))
+        else:
+            self.krylov.not_finite = True
         return 0
 
     def _report(self, norms: list[float]) -> int:

@@ -13,7 +13,6 @@ from ..ortho.intra import final_cholqr
 from ..ortho.repair import repair
 from .least_squares import Problem
 from .polynomial import Step
-from .single_steps import INVARIANT, NOT_FINITE
 from .state import State
 
 POWERS = PETSc.Log.Event("SStepPowers")
@@ -76,17 +75,12 @@ class KrylovSpace:
             self._singles.begin()
             self._stepping = self.idle = True
 
-    def single_step(self) -> float:
-        """Append one column. Return the relative residual norm, or what `single_steps` names."""
-        state, singles, size = self._state, self._singles, self._basis.size
-        singles.settle()
-        if size == self._space.spare:
-            self._space.reserve(size + 1)
-        state.operator.apply(size - 1)
-        outcome = singles.take(state.alarm())
-        if outcome < 0:
-            self.invariant, self.not_finite = outcome == INVARIANT, outcome == NOT_FINITE
-        return outcome
+    def room_for_single_steps(self, count: int) -> int:
+        """Return how many of these the block has room for, after making room for one at least."""
+        if self._basis.size == self._space.spare:
+            self._singles.settle()
+            self._space.reserve(self._basis.size + 1)
+        return min(count, self._space.spare - self._basis.size)
 
     def settle(self) -> None:
         """Bring the last column up to date."""

@@ -1,11 +1,12 @@
 """The preconditioned operator: sides, transposes and null spaces, as KSPGMRES treats them."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..basis import Apply
+from ..basis import SOURCE, TARGET, Apply, Stages
 from ..bridge import inspection
 from ..bridge.traps import Traps
 from ..kernels.small import SCALAR
@@ -13,9 +14,11 @@ from .least_squares import Solution
 from .polynomial import Step
 from .workspace import Workspace
 
-_Side = PETSc.PC.Side
+_RIGHT, _SYMMETRIC = PETSc.PC.Side.RIGHT, PETSc.PC.Side.SYMMETRIC
+_DIAGONAL = "none", "jacobi"
 _CHEAP = "none", "jacobi", "pbjacobi"
-_PLAIN = np.array([[1, 0, 0]], SCALAR)  # the recurrence of a bare product
+_BARE = 1.0, 0.0, 0.0  # the step of a recurrence that is a bare product
+_BARE_TABLE = np.array([_BARE], SCALAR)
 
 
 class Operator:
@@ -42,44 +45,52 @@ class Operator:
 
     def bind(self) -> None:
         """Look up the Mat and the PC, which a callback may have changed."""
-        ksp, transpose = self.ksp, self.transpose
+        ksp, transpose, space = self.ksp, self.transpose, self._space
         self.pc = pc = ksp.getPC()
         self.mat = mat = pc.getOperators()[0]
         side, kind = ksp.getPCSide(), pc.getType()
-        self._doubts = inspection.of_matrix(mat, transpose), inspection.of_preconditioner(pc)
-        self._multiply = self._prepared(mat.multTranspose if transpose else mat.mult, 0)
-        self.left: Apply | None = None
-        self.right: Apply | None = None
-        self._remove_null_space = None
-        if side == _Side.SYMMETRIC and transpose:
-            raise ValueError("a transposed solve needs -ksp_pc_side left or right")
-        if kind == "none":
-            pass  # spare the copy
-        elif side == _Side.SYMMETRIC:
-            self.left = self._prepared(pc.applySymmetricLeft, 1)
-            self.right = self._prepared(pc.applySymmetricRight, 1)
-        elif side == _Side.RIGHT:
-            self.right = self._prepared(pc.applyTranspose if transpose else pc.apply, 1)
+        self._doubts = inspection.of_matrix(mat, transpose), inspection.of_preconditioner(pc, kind)
+        self._multiply = multiply = self._prepared(mat.multTranspose if transpose else mat.mult, 0)
+        left = right = None
+        removal: Stages = ()
+        if side == _SYMMETRIC:
+            if transpose:
+                raise ValueError("a transposed solve needs -ksp_pc_side left or right")
+            left, right = (self._prepared(f, 1) for f in (pc.applySymmetricLeft, pc.applySymmetricRight))
+        elif side == _RIGHT:
+            right = self._prepared(pc.applyTranspose if transpose else pc.apply, 1)
         else:
-            self.left = self._prepared(pc.applyTranspose if transpose else pc.apply, 1)
-        if side == _Side.LEFT:
+            left = self._prepared(pc.applyTranspose if transpose else pc.apply, 1)
             null_space = mat.getTransposeNullSpace() if transpose else mat.getNullSpace()
             if null_space.handle:
-                self._remove_null_space = self._traps.restored_in(null_space.remove)
-        self._ends_with_product = self.left is None and self._remove_null_space is None
+                removal = ((self._traps.restored_in(null_space.remove), TARGET),)
+        if kind == "none":  # spare the copy
+            left = right = None
+        self.left, self.right, self._removal = left, right, removal
+
+        # Op in stages. A's product goes to `_middle`, and `_finish` takes it to the target.
+        self._middle = middle = TARGET if left is None else space.work
+        self._finish = removal if left is None else ((left, middle, TARGET), *removal)
+        self._stages: Stages = ((multiply, SOURCE, middle), *self._finish)
+        if right is not None:
+            unwound = space.work if left is None else space.trial
+            self._stages = (right, SOURCE, unwound), (multiply, unwound, middle), *self._finish
+
         self.is_cheap = kind in _CHEAP and not self._doubts[0]
-        self.is_diagonal = (
-            kind in ("none", "jacobi") and not self._remove_null_space and not self._directions
-        )
-        self._block.ghosts = inspection.FOREIGN in self._doubts or bool(self._remove_null_space)
+        self.is_diagonal = kind in _DIAGONAL and not removal and self._directions is None
+        self._block.ghosts = inspection.FOREIGN in self._doubts or bool(removal)
         if self._directions is not None:
             self._directions.ghosts = self._block.ghosts
 
     def apply(self, j: int) -> None:
         """Set column j + 1 to Op times column j."""
-        if self._space.powers.copy is None:
-            return self.apply_in_petsc(j, j + 1)
-        self._apply_copy(j, (1.0, 0.0, 0.0))
+        if self._space.powers.copy is not None:
+            self._apply_copy(j, _BARE)
+        elif self._directions is not None:
+            self.apply_in_petsc(j, j + 1)
+        else:
+            self.products += 1
+            self._block.apply(self._stages, j, j + 1)
 
     def generate(self, j: int, steps: list[Step]) -> None:
         """Set the columns after column j, by these steps of a recurrence."""
@@ -102,48 +113,43 @@ class Operator:
     def apply_in_petsc(self, source: int, target: int) -> None:
         """Set one column to Op times another, by PETSc's own product."""
         self.products += 1
-        if self._directions is not None:
-            self._find_direction(source)
-            self._multiply(self._directions.read(source), self._block.write(target))
-            self._space.release()
-        elif self.right is None:
-            plain = self._ends_with_product
-            self._block.apply(self._multiply if plain else self._left_product, source, target)
-        else:
-            self._block.apply(self._right_product, source, target)
+        if self._directions is None:
+            return self._block.apply(self._stages, source, target)
+        direction = self._directions.write(source)
+        self._block.apply(((self.right or _copy, SOURCE, direction),), source, target)
+        self._directions.release()
+        self._block.apply(((self._multiply, self._directions.read(source), TARGET),), source, target)
+        self._directions.release()
 
     def residual(self, x: PETSc.Vec | None) -> float:
         """Set the spare column to L(b − Ax), and return its norm. None stands for x = 0."""
-        space = self._space
-        target = space.block.write(space.spare)
-        plain = space.work if self.left else target
+        space, b, middle = self._space, self._b, self._middle
+        stages: Stages
         if x is not None:
             self.products += 1
-            self._multiply(x, plain)
-            plain.aypx(-1, self._b)
-        elif self.left and not self._doubts[1]:
-            plain = self._b
+            stages = (self._multiply, x, middle), (_subtract_from, b, middle), *self._finish
+        elif self.left is None or self._doubts[1]:
+            stages = (_copy, b, middle), *self._finish
         else:
-            self._b.copy(plain)
-        self._finish(plain, target)
-        space.block.release()
+            stages = (self.left, b, TARGET), *self._removal
+        self._block.apply(stages, 0, space.spare)
         square, mat_doubt, pc_doubt = space.reducer.totals(
-            space.block.square(space.spare), *self._doubts
+            self._block.square(space.spare), *self._doubts
         )
         self.is_linear, self.has_linear_pc = not (mat_doubt or pc_doubt), not pc_doubt
         return math.sqrt(square)
 
-    def correction(self, solution: Solution) -> PETSc.Vec:
-        """Return what a solution adds to x. It may be a lent column, until `Workspace.release`."""
-        space = self._space
+    def correct(self, solution: Solution, use: Callable[[PETSc.Vec], None]) -> None:
+        """Call `use` with what a solution adds to x. That is the work vector if R has made it."""
+        space, stages = self._space, ((use, SOURCE),)
         if self._directions is not None:
-            self._directions.combine(solution.y, space.spare)
-            return self._directions.read(space.spare)
+            self._directions.combine(solution.y, space.spare, 0.0)
+            return self._directions.apply(stages, space.spare, 0)
         space.combine(solution.coordinates, space.spare)
         if self.right is None:
-            return self._block.read(space.spare)
-        self.right(self._block.read(space.spare), space.work)
-        return space.work
+            return self._block.apply(stages, space.spare, 0)
+        self._block.apply(((self.right, SOURCE, space.work),), space.spare, 0)
+        use(space.work)
 
     def _prepared(self, apply: Apply, factor: int) -> Apply:
         """Give unknown code the application's traps, and an output that holds zeros."""
@@ -163,17 +169,19 @@ class Operator:
         copy, exchange = space.powers.copy, space.powers.exchange
         assert copy is not None
         self.products += 1
-        holder, last = block, self.is_diagonal or self._ends_with_product
+        holder, last = block, self.is_diagonal or not self._finish
         if self._directions is not None:
-            self._find_direction(source)
             holder = self._directions
+            block.apply(((self.right or _copy, SOURCE, holder.write(source)),), source, target)
+            holder.release()
         elif self.right is not None and not self.is_diagonal:
             source, column = space.spare if last else target, source
-            block.apply(self.right, column, source)
+            block.apply(((self.right, SOURCE, TARGET),), column, source)
         if last:
-            return copy.powers(holder, source, target, np.array([step], SCALAR), exchange)
-        copy.powers(holder, source, space.spare, _PLAIN, exchange)
-        block.apply(self._finish, space.spare, target)
+            table = _BARE_TABLE if step is _BARE else np.array([step], SCALAR)
+            return copy.powers(holder, source, target, table, exchange)
+        copy.powers(holder, source, space.spare, _BARE_TABLE, exchange)
+        block.apply(((self.left or _copy, SOURCE, TARGET), *self._removal), space.spare, target)
         self._recur(target, step)
 
     def _recur(self, column: int, step: Step) -> None:
@@ -183,27 +191,10 @@ class Operator:
         elif a != 1:
             self._block.scale(column, a, column)
 
-    def _find_direction(self, column: int) -> None:
-        assert self._directions is not None
-        source, target = self._block.read(column), self._directions.write(column)
-        source.copy(target) if self.right is None else self.right(source, target)
-        self._space.release()
 
-    def _right_product(self, source: PETSc.Vec, target: PETSc.Vec) -> None:
-        assert self.right is not None
-        middle = self._space.work if self.left is None else self._space.trial
-        self.right(source, middle)
-        self._left_product(middle, target)
+def _copy(source: PETSc.Vec, target: PETSc.Vec) -> None:
+    source.copy(target)
 
-    def _left_product(self, source: PETSc.Vec, target: PETSc.Vec) -> None:
-        middle = target if self.left is None else self._space.work
-        self._multiply(source, middle)
-        self._finish(middle, target)
 
-    def _finish(self, source: PETSc.Vec, target: PETSc.Vec) -> None:
-        if self.left is not None:
-            self.left(source, target)
-        elif source is not target:
-            source.copy(target)
-        if self._remove_null_space is not None:
-            self._remove_null_space(target)
+def _subtract_from(minuend: PETSc.Vec, vector: PETSc.Vec) -> None:
+    vector.aypx(-1, minuend)

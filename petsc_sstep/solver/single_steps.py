@@ -7,6 +7,7 @@ it remains; then it is projected again.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from ..kernels.hessenberg import project
 from ..kernels.small import EPSILON, SCALAR, enlarged
 
 _LEAST = EPSILON ** (1 / 3)  # of a square: Pythagoras's theorem then keeps two thirds of the digits
-_PROJECTIONS = 4  # two are enough, unless the column is in the span or was too small to square
+_PROJECTIONS = range(4)  # two are enough, unless the column is in the span or was too small to square
 
 # What `take` returns in place of a norm.
 ALARM, INVARIANT, NOT_FINITE = -1.0, -2.0, -3.0
@@ -36,8 +37,9 @@ class SingleSteps:
         self._K, self._Z = self._basis.coordinates
         self._E = enlarged(self._E, columns)
         self._u = np.append(self._u, np.zeros(columns - len(self._u), SCALAR))
-        self._coefficients = np.zeros(columns, SCALAR)
-        self._message = np.zeros(2 * columns + 1, SCALAR)
+        self._matrices = self._E, self._K, self._Z, self._u
+        message, coefficients = np.zeros(2 * columns + 1, SCALAR), np.zeros(columns, SCALAR)
+        self._views = [(message[: 2 * n + 3], coefficients[:n]) for n in range(columns)]
 
     def begin(self) -> None:
         """Start from the basis as it is."""
@@ -53,25 +55,25 @@ class SingleSteps:
                 u = np.full(n, np.inf)
             self._u[:n], self._length = u, float(np.hypot.reduce(abs(u)))
 
-    def take(self, alarm: bool) -> float:
-        """Take in the product in the column after the basis. Return the relative residual norm.
+    def take(self, apply: Callable[[int], None], alarm: bool) -> float:
+        """Append Op times the last column. Return the relative residual norm.
 
-        If any rank gives the `alarm`, the product is dropped. The column's update waits for
-        `settle`, since the last step of a cycle does not need it.
+        If any rank gives the `alarm`, the product is dropped. The new column's update waits for the
+        next step, since the last one of a cycle does not need it.
         """
-        basis = self._basis
+        basis, block = self._basis, self._block
         n, so_far = basis.size, 0.0
-        message = self._message[: 2 * n + 3]
-        for _ in range(_PROJECTIONS):
-            self._block.dots(n + 1, message)
+        if self._divisor:
+            self.settle()
+        apply(n - 1)
+        message, coefficients = self._views[n]
+        for _ in _PROJECTIONS:
+            block.dots(n + 1, message)
             message[-1] = alarm
             self._reducer.sum_in_place(message)
             if message[-1]:
                 return ALARM
-            divisor, weight = project(
-                message, self._E, self._K, self._Z, self._u, self._coefficients, n - 1, so_far,
-                _LEAST,
-            )  # fmt: skip
+            divisor, weight = project(message, *self._matrices, coefficients, n - 1, so_far, _LEAST)
             if not weight < 0:
                 basis.size = basis.finished = n + 1
                 self._divisor, self._length = divisor, math.hypot(self._length, weight)
@@ -80,7 +82,7 @@ class SingleSteps:
                 return NOT_FINITE
             if not divisor:
                 break
-            self._block.combine(self._coefficients[:n], n, 1 / divisor)
+            block.combine(coefficients, n, 1 / divisor)
             so_far = (so_far or 1) * divisor
         basis.size = basis.finished = n + 1
         return INVARIANT
@@ -89,7 +91,7 @@ class SingleSteps:
         """Make the last column's update."""
         if self._divisor:
             j, divisor, self._divisor = self._basis.size - 1, self._divisor, 0.0
-            self._block.combine(self._coefficients[:j], j, 1 / divisor)
+            self._block.combine(self._views[j][1], j, 1 / divisor)
 
     def forget(self) -> None:
         """Drop that update."""

@@ -50,8 +50,7 @@ class Solve:
             self._spectrum.problem = cycle.problem
             reason = cycle.run()
             self._cycle = None
-            self._remember(cycle.problem())
-            outcome = verifier.conclude(cycle, reason)
+            outcome = verifier.conclude(cycle, self._remember(cycle), reason)
             if outcome.reason:
                 return outcome.reason
             if cycle.steps == state.space.steps and table.wants_ritz_pairs(state.ksp):
@@ -70,13 +69,14 @@ class Solve:
         else:
             self._verifier.build(self._cycle.problem().minimize(self._cycle.beta), result)
 
-    def _remember(self, problem: Problem) -> None:
+    def _remember(self, cycle: Cycle) -> Problem:
         """Keep a cycle's small problem, which the next cycle or solve will overwrite."""
-        problem = problem.copy()
+        problem = cycle.problem().copy()
         self._spectrum.problem = lambda: problem
         if len(problem.Z) >= max(self._longest, 1):
             self._longest = len(problem.Z)
             self._state.statistics._ritz = problem.ritz_values
+        return problem
 
     def _explain_failure(self) -> int:
         """Return the reason for an Inf or a NaN: the preconditioner may have failed on one rank."""

@@ -33,7 +33,7 @@ class State:
         self.operator = Operator(ksp, b, space, transpose, traps)
         self.progress = Progress(ksp, traps)
         self.polynomial = Polynomial()
-        self.step_size = StepSize(space.settings, space.rows, self.operator.is_cheap)
+        self.step_size = StepSize(space.settings, space.rows, self.operator.is_cheap, ksp.max_it)
         self.statistics = Statistics()
         self.watches = self.interrupted = False
 

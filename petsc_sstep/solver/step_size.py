@@ -38,12 +38,13 @@ class StepSize:
         The iteration up to which single steps go on without asking again.
     """
 
-    def __init__(self, settings: Settings, rows: float, cheap: bool) -> None:
+    def __init__(self, settings: Settings, rows: float, cheap: bool, max_it: int) -> None:
         self.limit = self._ceiling = self._affordable = _CEILING
         self.knows_noise = False
-        self.next_look = _FIRST_STEPS
         self._step, self._deflates, self._rows = settings.step, settings.deflate, max(rows, 1)
         self._cheap = cheap  # a product too many costs less than a block too many
+        self._shortest = min(_SHORT_SOLVE * (not cheap) + _SMALL_SOLVE / self._rows, _LONG_SOLVE)
+        self.next_look = _FIRST_STEPS if max_it >= self._shortest else max_it
         self._in_blocks = False
         self._reach = 0.0  # the factor by which the residual can be expected to fall in this cycle
         self._incurred = 1.0  # the largest amplification kept in this cycle
@@ -91,8 +92,7 @@ class StepSize:
         if self._step == 1 or self._ceiling <= _NARROW:
             self._in_blocks = False
         elif not self._in_blocks and iterations >= self.next_look:
-            shortest = _SHORT_SOLVE * (not self._cheap) + _SMALL_SOLVE / self._rows
-            long = iterations + remaining >= min(shortest, _LONG_SOLVE)
+            long = iterations + remaining >= self._shortest
             self._in_blocks = long and remaining >= _LAST_STEPS and room >= narrowest
             self._width = min(max(self._width, _FIRST_WIDTH), self._step)
         if self._in_blocks:

@@ -1,6 +1,7 @@
 """Whether to trust a cycle, and how much of its correction to take. docs/method.md has the rules."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -8,7 +9,7 @@ from petsc4py import PETSc
 from ..kernels.small import EPSILON
 from ..ortho import SCHEMES
 from .cycle import Cycle
-from .least_squares import Solution
+from .least_squares import Problem, Solution
 from .progress import Reason
 from .state import State
 
@@ -41,11 +42,11 @@ class Verifier:
         self.untouched = not state.ksp.getInitialGuessNonzero()
         self._state, self._x = state, x
         self._refuted = False  # whether a claim of convergence has turned out false
+        self._finite = True  # the latest correction
 
-    def conclude(self, cycle: Cycle, reason: int) -> Outcome:
+    def conclude(self, cycle: Cycle, problem: Problem, reason: int) -> Outcome:
         """Believe the cycle, or recompute its residual and judge by that."""
         state = self._state
-        problem = cycle.problem()
         solution = problem.minimize(cycle.beta)
         if reason and not len(solution.y):
             return Outcome(reason, cycle.beta)
@@ -60,7 +61,8 @@ class Verifier:
         sure = state.operator.is_linear or cycle.estimate >= _UNKNOWN_DIGITS * cycle.beta
         gives_up = reason not in (0, _NOT_FINITE) and not claimed
         if (credible and sure and not self._refuted) or (gives_up and harmless):
-            return Outcome(reason if self._add(solution) else _NOT_FINITE, cycle.estimate)
+            state.operator.correct(solution, self._add)
+            return Outcome(reason if self._finite else _NOT_FINITE, cycle.estimate)
 
         norm = self._try(solution)
         if not math.isfinite(norm):
@@ -92,13 +94,10 @@ class Verifier:
         """Set result to x plus a correction."""
         if not len(solution.y):
             self._x.copy(result)
+        elif result == self._x:
+            self._state.operator.correct(solution, partial(result.axpy, 1))
         else:
-            correction = self._state.operator.correction(solution)
-            if result == self._x:
-                result.axpy(1, correction)
-            else:
-                result.waxpy(1, correction, self._x)
-            self._state.space.release()
+            self._state.operator.correct(solution, lambda step: result.waxpy(1, step, self._x))
 
     def _adapt(self, cycle: Cycle, norm: float, claimed: bool, astray: bool) -> int:
         """Make the next cycle safer if this one was inaccurate; or give the reason to give up."""
@@ -140,13 +139,10 @@ class Verifier:
         self._state.space.trial.copy(self._x)
         self.untouched = False
 
-    def _add(self, solution: Solution) -> bool:
+    def _add(self, correction: PETSc.Vec) -> None:
         """Add a correction to x, unless the preconditioner has made it Inf or NaN."""
         space = self._state.space
-        correction = self._state.operator.correction(solution)
-        finite = correction is not space.work or math.isfinite(space.reducer.norm(correction))
-        if finite:
+        self._finite = correction is not space.work or math.isfinite(space.reducer.norm(correction))
+        if self._finite:
             correction.copy(self._x) if self.untouched else self._x.axpy(1, correction)
             self.untouched = False
-        space.release()
-        return finite

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 from ..basis import Basis, Block, Reducer, allocate
 from ..basis.placement import require_array
 from ..bridge.gmres_calls import unlock
+from ..bridge.library import fetch
 from ..kernels.small import SCALAR, Array, lapack
 from ..ortho import Shortcuts
 from ..sketch import SKETCHES, Embedding, Given, Sketch
@@ -47,6 +48,7 @@ class Workspace:
         self.steps = min(settings.restart, self._total)
         self.rows = self._total / template.getComm().getSize()
         self.spare = 0
+        self._fitting: tuple[int, str] | None = None  # the last Vec that fitted
         self._embedding: Embedding | None = None
         self._seed: int | None = None
         self._sketch = self._choose_sketch()
@@ -65,6 +67,17 @@ class Workspace:
     def trial(self) -> PETSc.Vec:
         """A second work vector, which short solves do without."""
         return self.work.duplicate()
+
+    def fits(self, vector: PETSc.Vec) -> bool:
+        """Tell whether a Vec is laid out like the template. The answer is the same on all ranks."""
+        kind = vector.getType()
+        if kind not in ("seq", "mpi"):
+            return layout(vector) == self.layout
+        seen = fetch("PetscObjectGetId", vector.handle), kind
+        if seen != self._fitting and layout(vector) != self.layout:
+            return False
+        self._fitting = seen
+        return True
 
     def reserve(self, columns: int, draw: int | None = None) -> None:
         """Make room for a basis of this many columns, which moves the spare one. Collective.
@@ -100,11 +113,6 @@ class Workspace:
     def combine(self, coordinates: Array, column: int, keep: float = 0.0) -> None:
         """Set a column to the vector with these coordinates in the basis, plus `keep` of itself."""
         self.block.combine(self.shortcuts.stored(coordinates), column, keep)
-
-    def release(self) -> None:
-        """Take back the lent columns."""
-        for block in self._blocks:
-            block.release()
 
     def reclaim(self) -> None:
         """Undo what an exception may have left half done."""

@@ -3,6 +3,7 @@
 import functools
 import importlib.util
 import inspect
+import io
 import re
 import sys
 from unittest import mock
@@ -12,16 +13,19 @@ import pytest
 from petsc4py import PETSc
 from scipy import sparse
 
+from petsc_sstep import gallery, options
 from petsc_sstep.basis import allocate, placement
+from petsc_sstep.solver.workspace import Workspace
 
 from .. import standin
-from ..standin import fake_cupy, fake_petsc
-from ..standin.machine import machine
+from ..standin import fake_cublas, fake_cupy, fake_petsc, raw_kernel
+from ..standin.machine import STREAMS, machine
 from ..support import (
     GMRES,
     OURS,
     SCHEMES_AND_SKETCHES,
     WORLD,
+    Shell,
     assert_as_good,
     assert_same,
     convection,
@@ -114,7 +118,9 @@ def test_cuda_tall_vectors_stay_on_the_device(scheme, sketch):
     A = convection(110)
     options = f"-ksp_sstep_ortho {scheme} -ksp_sstep_sketch {sketch} -ksp_gmres_restart 8"
     with standin.installed():
-        standin.solve(A, vec(A), f"{options} -pc_type jacobi -ksp_max_it 20")
+        standin.solve(A, vec(A), "-ksp_max_it 1")  # the kernels check themselves
+        machine.transfers.clear()
+        standin.solve(A, vec(A), f"{options} -pc_type jacobi -ksp_max_it 24")
         assert 0 < max(machine.transfers) < A.getLocalSize()[0] / 4
         standin.solve(A, vec(A), f"{options} -pc_type jacobi -ksp_max_it 2", host_pc=True)
         assert max(machine.transfers) == A.getLocalSize()[0]  # so the count can see one
@@ -123,7 +129,7 @@ def test_cuda_tall_vectors_stay_on_the_device(scheme, sketch):
 @pytest.mark.parametrize(
     ("machine_state", "template"),
     [
-        ({"stream": "nonblocking"}, {}),
+        *(({"stream": name}, {}) for name in STREAMS[1:]),
         ({"host_products": True}, {}),
         ({}, {"ghosted": True}),
         ({}, {"dm": "a DM"}),
@@ -138,12 +144,136 @@ def test_cuda_details(machine_state, template, side):
     assert_same(ours, solve(A, vec(A), f"{GMRES} {options}"))
 
 
+def test_cuda_shells_keep_their_ghosts():
+    A = convection()
+    with standin.installed():
+        ours = standin.solve(Shell(A.mult).as_mat(A), vec(A), "", template={"ghosted": True})
+    assert_same(ours, solve(A, vec(A), GMRES))
+
+
+@both_backends
+@pytest.mark.parametrize("own", ["step 1", "deflate 8", "deflate 8 -ksp_sstep_flexible"])
+def test_cuda_single_steps_and_deflation(backend, own):
+    A, line = convection(), f"-pc_type jacobi -ksp_gmres_restart 20 -ksp_sstep_{own}"
+    assert_same(cuda_solve(backend, A, vec(A), line), solve(A, vec(A), f"{OURS} {line}"), digits=4)
+
+
+@pytest.mark.parametrize("own", ["step 1", "deflate 4"])
+def test_cuda_single_steps_and_deflation_stay_on_the_device(own):
+    A = convection(110)
+    with standin.installed():
+        standin.solve(A, vec(A), "-ksp_max_it 1")  # the kernels check themselves
+        machine.transfers.clear()
+        machine.kernels.clear()
+        line = f"-pc_type jacobi -ksp_gmres_restart 12 -ksp_max_it 30 -ksp_sstep_{own}"
+        assert standin.solve(A, vec(A), line).iterations == 30
+    assert max(machine.transfers) < A.getLocalSize()[0] / 4
+    assert ("transform" in machine.kernels) == ("deflate" in own)
+
+
+@both_backends
+@pytest.mark.ranks(1, 3)
+@pytest.mark.parametrize(("points", "sketch"), [(10, "sparse_sign"), (45, "count"), (20, None)])
+def test_cuda_a_sketch_that_leaves_most_rows_empty(backend, points, sketch):
+    A = convection(points)
+    line = f"-ksp_sstep_sketch {sketch or 'tests.basis.test_cuda.Narrow'} -ksp_sstep_adaptive false"
+    assert_same(cuda_solve(backend, A, vec(A), line), solve(A, vec(A), GMRES), digits=3)
+    if backend == "standin":  # and where the kernel is not to be had
+        with standin.installed(tamper=lambda code: code.replace("split_mix(state", "(")):
+            assert_same(standin.solve(A, vec(A), line), solve(A, vec(A), GMRES), digits=3)
+
+
+class Narrow:
+    def size(self, width):
+        return 12 * width
+
+    def rows(self, rows, total, size, seed):
+        own = np.random.default_rng(seed).standard_normal((total, size // 4))[rows] / 9
+        return sparse.hstack((sparse.csr_matrix(own), sparse.csr_matrix((len(rows), size * 3 // 4))))
+
+
+def test_cuda_vecs_that_are_bound_to_the_host_stay_there():
+    class Bound(PETSc.Vec):
+        def getType(self):
+            return "mpicuda"
+
+        def boundToCPU(self):
+            return self.handle == x.handle  # a duplicate is not
+
+    x = Bound().createMPI(10)
+    space = Workspace(x, options.settle({}))
+    assert space.block.description.startswith("host memory")
+    space.destroy()
+
+
+def test_cuda_an_alias_lent_for_writing_forgets_its_norm():
+    with standin.installed() as cuda:
+        block = cuda.CudaBlock(fake_petsc.Vec(vec(convection())))
+        block.resize(2)
+        fake_petsc.Vec(vec(convection())).copy(block.write(0))
+        block.release()
+        for _ in range(2):
+            block.write(1).zeroEntries()
+            block.release()
+            assert block.square(1) == 0
+            block.scale(0, 1.0, 1)
+
+
+FAULTS = {
+    "sweep could not be run": ("const int stride", "const int strid"),
+    "sweep is off by": ("v = v - tile[(q0", "v = v + tile[(q0"),
+    "transform is off by": ("P[j * w + e / rows]", "P[j + e / rows]"),
+    "sketch is off by": ("code & 1 ?", "code & 2 ?"),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_cuda_a_faulty_kernel_gives_way_to_the_libraries(fault):
+    A, line = convection(), "-pc_type jacobi -ksp_sstep_deflate 5"
+    placement.say_once.cache_clear()
+    stderr = mock.patch("sys.stderr", io.StringIO())
+    with standin.installed(tamper=lambda code: code.replace(*FAULTS[fault])), stderr as said:
+        standin.solve(A, vec(A), line)
+        machine.kernels.clear()
+        ours = standin.solve(A, vec(A), line)
+    assert said.getvalue().count(f"the CUDA kernel {fault}") == 1
+    assert fault.split()[0] not in machine.kernels
+    assert_same(ours, solve(A, vec(A), f"{OURS} {line}"), digits=4)
+
+
+def traffic(points, own=""):
+    """Return the vectors moved in an iteration and the waits for a block, in two later cycles."""
+    A, marks = gallery.problem("convdiff3d", points), {}
+
+    def mark(ksp):
+        def note(ksp, k, norm):
+            blocks = ksp.getPythonContext().statistics.blocks
+            marks[k] = machine.moved, machine.waits, blocks
+
+        ksp.setMonitor(note)
+
+    with standin.installed():
+        standin.solve(A, vec(A), f"-ksp_rtol 1e-30 -ksp_max_it 91 {own}", prepare=mark)
+    moved, waits, blocks = np.subtract(marks[90], marks[30])
+    return moved / 60 / vec(A).array.nbytes, waits / blocks
+
+
+@pytest.mark.ranks(1)
+@pytest.mark.skipif(raw_kernel.SANITIZED, reason="the trace takes the sanitizer's place")
+@pytest.mark.parametrize("points", [25, 33])
+def test_cuda_traffic(points):
+    vectors, waits = traffic(points)
+    print(f"{points}³: {vectors:.2f} vectors an iteration, {waits:.2f} waits a block")
+    assert 5 < vectors <= 8 and waits <= 2
+
+
 @pytest.mark.parametrize("removed", ["w", "r", "view"])
 def test_cuda_fails_without_a_mask_update(removed):
     A = convection()
     side = "left" if removed == "r" else "right"
     options = f"-pc_type jacobi -ksp_pc_side {side} -ksp_max_it 200 -ksp_sstep_adaptive false"
-    options += " -ksp_sstep_ortho sketched"  # the other schemes survive even a stale sketch
+    # The other schemes survive even a stale sketch, and our own kernel reads no mirror.
+    options += " -ksp_sstep_ortho sketched -ksp_sstep_sketch gaussian"
     with standin.installed(host_products=True) as cuda:
         intact = standin.solve(A, vec(A), options, host_pc=True)
         access = cuda._access
@@ -160,7 +290,8 @@ def test_cuda_fails_without_a_mask_update(removed):
 @pytest.mark.ranks(1)
 def test_cuda_standin_is_strict():
     with standin.installed() as cuda:
-        block = cuda.CudaBlock(fake_petsc.Vec(vec(convection())), 3)
+        block = cuda.CudaBlock(fake_petsc.Vec(vec(convection())))
+        block.resize(3)
         with pytest.raises(TypeError, match="Implicit conversion"):
             np.asarray(block._array)
         with pytest.raises(AssertionError, match="wrong device"):
@@ -191,62 +322,11 @@ def test_other_devices_go_through_the_host_and_say_so_once(kind, capsys):
         def getType(self):
             return kind
 
-    placement._say_once.cache_clear()
-    blocks = [allocate(Other().createSeq(5, comm=PETSc.COMM_SELF), 2, "auto") for _ in range(2)]
+    placement.say_once.cache_clear()
+    blocks = [allocate(Other().createSeq(5, comm=PETSc.COMM_SELF), "auto") for _ in range(2)]
     assert capsys.readouterr().err.count(f"{kind} vectors are copied") == 1
+    blocks[0].resize(2)
     blocks[0].write(0).set(3)
     assert not blocks[0].array.any()
     blocks[0].release()
     assert blocks[0].read(0).sum() == 15
-
-
-def parameters(function):
-    try:
-        names = list(inspect.signature(function).parameters)
-    except (TypeError, ValueError):  # compiled without a signature: it heads the docstring
-        head = re.search(r"\w\((.*)\)", function.__doc__).group(1)
-        names = [part.split("=")[0].split()[-1] for part in head.split(",") if part.strip()]
-    return [name for name in names if name != "self"]
-
-
-def assert_callable_alike(fake, real):
-    """Every call that fits the stand-in must fit the real function."""
-    assert parameters(real)[: len(parameters(fake))] == parameters(fake), fake
-
-
-@pytest.mark.serial
-@pytest.mark.parametrize("name", ["Vec", "Mat", "DeviceContext"])
-def test_cuda_standin_has_petsc4pys_signatures(name):
-    if PETSc.Sys.getVersion() < (3, 19) and name != "Vec":
-        pytest.skip("the CUDA storage needs petsc4py 3.19")
-    real = getattr(PETSc, name)
-    for method in vars(getattr(fake_petsc, name)).keys() - {"real"}:
-        if not method.startswith("_"):
-            assert_callable_alike(getattr(getattr(fake_petsc, name), method), getattr(real, method))
-    assert hasattr(PETSc.Vec, "__dlpack_device__")
-
-
-@pytest.mark.serial
-def test_cuda_standin_has_cupys_signatures():
-    cupy = pytest.importorskip("cupy")
-    for name in "zeros", "asarray", "asnumpy", "get_default_memory_pool":
-        assert_callable_alike(getattr(fake_cupy, name), getattr(cupy, name))
-    assert cupy.multiply.nin == 2
-    assert {"id", "cublas_handle", "synchronize", "__enter__"} <= set(dir(cupy.cuda.Device))
-    assert {"__dlpack__", "data"} <= set(dir(cupy.ndarray))
-    assert hasattr(cupy.cuda.Stream.null, "__enter__")
-    assert hasattr(cupy.cuda.MemoryPool, "free_all_blocks")
-
-
-@pytest.mark.serial
-def test_cuda_standin_has_cupys_cublas_signatures():
-    try:
-        from cupy import cublas
-        from cupy.cuda import cublas as backend
-    except ImportError:
-        pytest.skip("needs CuPy and the cuBLAS library, though no device")
-    for name in "gemm", "gemv":
-        assert_callable_alike(getattr(fake_cupy, name), getattr(cublas, name))
-    for name, trsm in fake_cupy.TRSM.items():
-        assert_callable_alike(trsm, getattr(backend, name))
-    assert {name: getattr(backend, name) for name in fake_cupy.ENUMS} == fake_cupy.ENUMS

@@ -8,12 +8,14 @@ import sys
 
 import numpy as np
 import pytest
+from scipy import sparse
 
+import petsc_sstep
 from benchmarks import launch
 from petsc_sstep.cli import files
 
 from ..support import ALL_SCHEMES, COMPLEX, python
-from .test_files import BANNER, CLEAN, VALUES
+from .test_files import BANNER, CLEAN, VALUES, WITH_SIDE, binary
 
 pytestmark = pytest.mark.serial
 
@@ -56,6 +58,7 @@ def test_tiny_gallery_problems(tmp_path, problem):
         ("solve A.mtx --save A.mtx", "would overwrite the input"),
         ("solve A.mtx --save no/x.mtx", "cannot be written"),
         ("solve A.mtx -ksp_sstep_step 0", "-ksp_sstep_step must be"),
+        ("solve A.mtx -mat_block_size 2", "block size of 2 does not divide the 3 rows"),
         ("compare A.mtx --schemes mgs", "must be one of cgs2"),
         ("compare A.mtx --plot picture.doc", "must end in .png"),
         *[("solve complex.mtx", "entries are complex")] * (not COMPLEX),
@@ -98,3 +101,34 @@ def test_progress_shows_on_a_terminal_only(tmp_path):
     command = [sys.executable, "-m", "petsc_sstep", "solve", "laplace2d:9"]
     subprocess.run(command, stderr=theirs, env=launch.environment(), timeout=100, check=True)
     assert b"iteration 0, residual norm" in os.read(ours, 1000)
+
+
+def test_version(tmp_path):
+    assert cli("--version", tmp_path).stdout == f"petsc-sstep {petsc_sstep.__version__}\n"
+
+
+@pytest.mark.parametrize("processes", [None, 2])
+@pytest.mark.parametrize(
+    ("info", "options", "size"),
+    [
+        ("-matload_block_size 3\n-vecload_block_size 3\n", "", 3),
+        ("-A_matload_block_size 3,3\n", "-mat_type baij", 3),
+        ("", "-matload_block_size 3", 3),
+        ("-matload_block_size 5\n", "-mat_block_size 3", 3),
+        ("-matload_block_size 3\n", "-viewer_binary_skip_info", 1),
+    ],
+)
+def test_the_block_size(tmp_path, processes, info, options, size):
+    """Point-block Jacobi is exact only with the right blocks."""
+    block = [[4.0, 1, 2], [0, 3, 1], [1, -1, 5]]
+    (tmp_path / "A.dat").write_bytes(binary(sparse.block_diag([block] * 5, "csr")))
+    (tmp_path / "A.dat.info").write_text(info)
+    done = cli(f"solve A.dat -pc_type pbjacobi {options}", tmp_path, processes)
+    assert done.returncode == 0, done.stderr
+    assert ("in 1 iterations" in done.stdout) == (size == 3)
+
+
+def test_an_archive_with_its_right_hand_side(tmp_path):
+    (tmp_path / "bus.tar.gz").write_bytes(WITH_SIDE["tar.gz"])
+    assert cli("solve bus.tar.gz --save x.npy", tmp_path, 2).returncode == 0
+    np.testing.assert_allclose(VALUES @ np.load(tmp_path / "x.npy"), [1, 2, 3])

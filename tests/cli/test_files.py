@@ -2,10 +2,15 @@
 
 import bz2
 import gzip
+import io
+import tarfile
+import zipfile
 
 import numpy as np
 import pytest
 from petsc4py import PETSc
+from scipy import sparse
+from scipy.io import hb_write, savemat
 
 from petsc_sstep.cli import files
 
@@ -115,3 +120,179 @@ def test_binary_files_of_other_builds(tmp_path, index, values):
     header = np.array([1211216, 2, 2, 2, 1, 1, 1, 0], index).tobytes()
     (matrix,) = read(tmp_path, header + values.tobytes())
     np.testing.assert_array_equal(matrix, [[0, values[0]], [3, 0]])
+
+
+MATRIX, SIDE = sparse.csr_matrix(VALUES), np.array([[1.0], [2], [3]])
+SIDE_TEXT = b"%%MatrixMarket matrix array real general\n3 1\n1\n2\n3\n"
+
+
+def written(write, *arguments, **keywords):
+    stream = io.BytesIO()
+    write(stream, *arguments, **keywords)
+    return stream.getvalue()
+
+
+def tar(members, mode="w:gz"):
+    stream = io.BytesIO()
+    with tarfile.open(fileobj=stream, mode=mode) as archive:
+        for name, content in members.items():
+            member = tarfile.TarInfo(name)
+            member.size = len(content)
+            archive.addfile(member, io.BytesIO(content))
+    return stream.getvalue()
+
+
+def zipped(members):
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return stream.getvalue()
+
+
+def boeing(kind="RUA", side=False, indices="132", values=" 1.5D+00 7.0D+00-2.5D-01\n 4.0D+02"):
+    """The fields touch, as Fortran may write them."""
+    lines = [
+        f"{'a title':<72}KEY",
+        "".join(f"{count:14}" for count in (4 + side, 1, 1, 2, int(side))),
+        f"{kind:<14}" + "".join(f"{size:14}" for size in (3, 3, 4, 0)),
+        f"{'(4I1)':<16}{'(4I1)':<16}{'(1P,3D8.1)':<20}{'(3F4.1)' * side}",
+        *["F             1"] * side,
+        *("1345", f"{indices}3", values),
+        *[" 1.0 2.0 3.0"] * side,
+    ]
+    return "\n".join(lines).encode() + b"\n"
+
+
+def by_scipy(tmp_path):
+    hb_write(str(tmp_path / "A.rua"), MATRIX.tocsc())
+    return (tmp_path / "A.rua").read_bytes()
+
+
+def binary(*objects, scalar=">f8"):
+    parts = []
+    for item in objects:
+        if sparse.issparse(item):
+            head = [1211216, *item.shape, item.nnz, *np.diff(item.indptr), *item.indices]
+        else:
+            head = [1211214, len(item)]
+        values = item.data if sparse.issparse(item) else item.ravel()
+        parts += np.array(head, ">i4").tobytes(), values.astype(scalar).tobytes()
+    return b"".join(parts)
+
+
+COLLECTION = {
+    "bus/bus_b.mtx": SIDE_TEXT,
+    "bus/._bus.mtx": b"\0",
+    "bus/bus_coord.mtx": SIDE_TEXT,
+    "bus/bus.mtx": CLEAN.encode(),
+    "bus/README.txt": b"hello",
+}
+PROBLEM = {"Problem": {"name": "HB/bus", "A": MATRIX.tocsc(), "b": SIDE, "aux": {"x": SIDE}}}
+ALONE = {
+    "tar": tar({"A.mtx": CLEAN.encode()}, "w"),
+    "tar of gzip": tar({"x/A.mtx.gz": gzip.compress(CLEAN.encode())}),
+    "mat": written(savemat, {"K": MATRIX, "note": "text"}),
+    "dense mat": written(savemat, {"A": np.array(VALUES)}),
+    "boeing": boeing(),
+    "boeing with crlf": boeing().replace(b"\n", b"\r\n"),
+    "rutherford": boeing("rua").replace(b"             0\nrua", b"\nrua"),
+    "npy": written(np.save, np.array(VALUES)),
+    **{
+        f"{kind} npz": written(sparse.save_npz, MATRIX.asformat(kind))
+        for kind in ("csr", "csc", "coo", "dia", "bsr")
+    },
+}
+WITH_SIDE = {
+    "tar.gz": tar(COLLECTION),
+    "tar.xz": tar(COLLECTION, "w:xz"),
+    "zip": zipped(COLLECTION),
+    "mat": written(savemat, PROBLEM),
+    "compressed mat": written(savemat, PROBLEM, do_compression=True),
+    "boeing": boeing(side=True),
+    "boeing in a tar": tar({"bus/bus.rb": boeing(side=True)}),
+    "npz": written(np.savez, A=np.array(VALUES), b=SIDE.ravel()),
+    "mat, mat, vec": binary(MATRIX, 2 * MATRIX, SIDE, 2 * SIDE),
+}
+BOMB = sparse.eye(10**6, format="csr")
+REFUSED = {
+    "must hold one matrix.*a.mtx, c.mtx": tar({"a.mtx": b"", "c.mtx": b""}),
+    "must hold one matrix.*none": tar({"README": b""}),
+    "a.mtx: the file is empty": tar({"a.mtx": b""}),
+    "inside an archive": tar({"a.mtx": tar(COLLECTION)}),
+    "compressed data is truncated": tar(COLLECTION)[:-90],
+    "a.mtx unpacks to more": tar({"a.mtx": bytes(2 * 10**6)}),
+    "MATLAB file unpacks to more": written(savemat, {"A": BOMB}, do_compression=True),
+    "unpacks to more": written(sparse.save_npz, BOMB),
+    "over the limit": written(sparse.save_npz, sparse.coo_matrix((10**9, 10**9))),
+    "MATLAB 7.3 file is HDF5": b"MATLAB 7.3 MAT-file".ljust(512) + b"\x89HDF",
+    "MATLAB file needs Problem.A": written(savemat, {"K": MATRIX, "M": MATRIX}),
+    "MATLAB file that SciPy cannot read": written(savemat, PROBLEM)[:300],
+    "pickled": written(np.savez, A=np.array([MATRIX, None], object)),
+    "neither a sparse matrix": written(np.savez, x=SIDE),
+    "not finite": written(sparse.save_npz, MATRIX * np.inf),
+    "SciPy .npz file that cannot be used": written(
+        np.savez, format=b"csr", shape=(2, 2), data=[1.0], indices=[5], indptr=[0, 1, 1]
+    ),
+    "Harwell-Boeing file of type RUE has unassembled": boeing("RUE"),
+    "Harwell-Boeing file is truncated": boeing()[:-9],
+    "Harwell-Boeing file is damaged": boeing(indices="139"),
+    "not in double precision": binary(MATRIX, scalar=">f4"),
+}
+
+
+@pytest.mark.parametrize("form", ALONE)
+def test_other_formats(tmp_path, form):
+    np.testing.assert_array_equal(read(tmp_path, ALONE[form]), [VALUES])
+
+
+def test_harwell_boeing_as_scipy_writes_it(tmp_path):
+    np.testing.assert_array_equal(read(tmp_path, by_scipy(tmp_path)), [VALUES])
+
+
+@pytest.mark.parametrize("form", WITH_SIDE)
+def test_a_right_hand_side_beside_the_matrix(tmp_path, form):
+    matrix, b = read(tmp_path, WITH_SIDE[form])
+    np.testing.assert_array_equal(np.hstack((matrix, b)), np.hstack((VALUES, SIDE)))
+    assert [path.name for path in tmp_path.iterdir()] == ["file"]
+
+
+@pytest.mark.parametrize(("kind", "sign"), [("RSA", 1), ("RZA", -1)])
+def test_one_triangle_in_harwell_boeing(tmp_path, kind, sign):
+    expected = VALUES + sign * np.tril(VALUES, -1).T
+    np.testing.assert_array_equal(read(tmp_path, boeing(kind)), [expected])
+
+
+@pytest.mark.parametrize("cause", REFUSED)
+def test_a_refusal_names_the_format_and_the_cause(tmp_path, cause):
+    with pytest.raises(ValueError, match=f"^[^\n]*file: [^\n]*{cause}[^\n]*$"):
+        read(tmp_path, REFUSED[cause])
+
+
+def values_of(kind, rng):
+    typed = np.round(rng.uniform(-5, 5, 3), rng.integers(1, 3))
+    return {
+        "random": rng.standard_normal(300) * 10.0 ** rng.integers(-12, 13),
+        "graded": 10.0 ** rng.uniform(-15, 15, 300),
+        "typed": np.resize(typed, 300),
+        "stencil": np.resize([4 + rng.random(), -1], 300),
+        "rounded": rng.standard_normal(300).astype("f4").astype(float),
+        "integers": rng.integers(1, 10 ** rng.integers(1, 5), 300).astype(float),
+    }[kind]
+
+
+@pytest.mark.parametrize("kind", ["random", "graded", "typed", "stencil", "rounded", "integers"])
+def test_doubles_are_not_taken_for_single_complex(tmp_path, kind):
+    for seed in range(40):
+        values = values_of(kind, np.random.default_rng(seed))
+        np.testing.assert_array_equal(read(tmp_path, binary(values))[0][:, 0], values)
+
+
+@pytest.mark.parametrize("kind", ["random", "typed"])
+def test_single_complex_is_not_read_as_doubles(tmp_path, kind):
+    for seed in range(40):
+        values = values_of(kind, np.random.default_rng(seed)).view(complex)
+        with pytest.raises(ValueError, match="single-precision complex"):
+            read(tmp_path, binary(values, scalar=">c8"))
+        (found,) = files.read(str(tmp_path / "file"), 1000, "single")
+        np.testing.assert_allclose(found.toarray()[:, 0], values, rtol=1e-6)

@@ -7,29 +7,27 @@ from hypothesis import strategies as st
 from petsc4py import PETSc
 
 from petsc_sstep.basis import SignedRows
-from petsc_sstep.basis.fused import FusedBlock, instruction_sets
-from petsc_sstep.basis.host import HostBlock
-from petsc_sstep.compiled import WHY_MISSING
+from petsc_sstep.basis.blas import BlasBlock
+from petsc_sstep.basis.fused import FusedBlock
+from petsc_sstep.kernels.compiled import WHY_MISSING, instruction_sets, load
 from petsc_sstep.sketch import Embedding
 
-from ..support import COMPLEX, random
+from ..support import random
 
 pytestmark = pytest.mark.serial
-every_kind = pytest.mark.parametrize(
-    "kernels", [None, *instruction_sets()], ids=lambda k: k and k.name
-)
+every_kind = pytest.mark.parametrize("kernels", [None, *instruction_sets()])
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=80)
 row_counts = st.one_of(st.integers(0, 50), st.integers(250, 1500))
 
 
 def filled(kernels, rows, columns):
     template = PETSc.Vec().createSeq(rows, comm=PETSc.COMM_SELF)
-    block = FusedBlock(template, columns, kernels) if kernels else HostBlock(template, columns)
+    block = FusedBlock(template, load(kernels)) if kernels else BlasBlock(template)
+    block.resize(columns)
     block.array[:rows] = X = random((rows, columns))
     return block, X
 
 
-@pytest.mark.skipif(COMPLEX, reason="the kernels are for real scalars")
 def test_the_kernels_are_compiled():
     assert WHY_MISSING is None
 
@@ -81,11 +79,39 @@ def test_sketch(kernels, rows, w, per_row, size, compact):
 
 
 @every_kind
+@seeded
+@given(rows=row_counts, k=st.integers(2, 40), keep=st.sampled_from([0.0, 1.0, -2.5]))
+def test_the_passes_of_a_single_step(kernels, rows, k, keep):
+    block, X = filled(kernels, rows, k + 1)
+    products, y = np.zeros(2 * k + 1, X.dtype), random(2 * k, 1)[::2]
+    block.dots(k, products)
+    np.testing.assert_allclose(products[:-1], (X[:, :k].conj().T @ X[:, k - 2 : k]).ravel(), atol=1e-9)
+    assert block.square(1) == pytest.approx(np.vdot(X[:, 1], X[:, 1]).real)
+    block.array[:rows, k] *= 1 if keep else np.nan
+    block.combine(y, k, keep)
+    np.testing.assert_allclose(block.array[:rows, k], keep * X[:, k] + X[:, :k] @ y, atol=1e-11)
+    block.destroy()
+
+
+@every_kind
+@seeded
+@given(rows=row_counts | st.just(5000), k=st.integers(1, 70), data=st.data())
+def test_transform(kernels, rows, k, data):
+    block, X = filled(kernels, rows, k + 1)
+    P = random((k, data.draw(st.integers(1, k))), 1)
+    block.transform(P)
+    X[:, : P.shape[1]] = X[:, :k] @ P
+    np.testing.assert_allclose(block.array[:rows], X, atol=1e-11)
+    assert not block.array[rows:].any()
+    block.destroy()
+
+
+@every_kind
 def test_column_operations(kernels):
     block, X = filled(kernels, 101, 6)
     block.recur(3, 0.5, -2.0, 3.0)
     block.scale(3, 4.0, 4)
-    block.combine(y := random(5), 5)
+    block.combine(y := random(5), 5, 0.0)
     X[:, 3] = X[:, 1:4] @ [3, -2, 0.5]
     X[:, 4] = 4 * X[:, 3]
     X[:, 5] = X[:, :5] @ y

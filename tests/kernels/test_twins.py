@@ -1,14 +1,23 @@
 """The C twins against their NumPy originals."""
 
+import ctypes
+import signal
+import sys
+import time
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from petsc4py import PETSc
 
-from petsc_sstep import least_squares, small
-from petsc_sstep.basis.fused import instruction_sets
-from petsc_sstep.compiled import KERNELS, ORIGINALS, WHY_MISSING
-from petsc_sstep.sketch import signs, sparse_sign
+import petsc_sstep.ksp  # noqa: F401  (it loads every twin)
+from petsc_sstep.bridge import interrupts, library, traps
+from petsc_sstep.kernels import hessenberg, signs, small
+from petsc_sstep.kernels.compiled import KERNELS, ORIGINALS, WHY_MISSING, instruction_sets, load
+from petsc_sstep.kernels.small import SCALAR
+
+from ..support import COMPLEX, random
 
 pytestmark = [pytest.mark.serial, pytest.mark.skipif(KERNELS is None, reason=str(WHY_MISSING))]
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=150)
@@ -19,7 +28,7 @@ flaws = st.sampled_from([None, None, 0.0, np.nan, np.inf])
 def upper(n, seed, flaw=None):
     """Return a view, in either order, of a triangular matrix; `flaw` goes on its diagonal."""
     rng = np.random.default_rng(seed)
-    whole = np.triu(rng.standard_normal((n + 2, n + 2)), 1) / n + np.diag(rng.uniform(1, 2, n + 2))
+    whole = np.triu(random((n + 2, n + 2), seed), 1) / n + np.diag(rng.uniform(1, 2, n + 2))
     R = np.array(whole, order=rng.choice(["C", "F"]))[:n, :n]
     if flaw is not None:
         R[(rng.choice([rng.integers(1, n), n - 1]),) * 2] = flaw
@@ -44,7 +53,8 @@ def agree(name, *arguments):
 
 def test_every_twin_is_in_use_and_tested():
     for name in ORIGINALS:
-        home = vars(small) | vars(least_squares) | vars(sparse_sign)
+        home = vars(small) | vars(hessenberg) | vars(signs) | vars(library) | vars(interrupts)
+        home |= {"traps_are_on": traps.Traps.are_on}
         assert home[name] is getattr(KERNELS, name)
         assert f"test_{name}" in globals()
 
@@ -61,7 +71,7 @@ def test_is_finite(n, seed, flaw):
 @given(sizes, seeds, st.sampled_from([None, -1.0, 0.0, np.nan, np.inf]), st.data())
 def test_continue_cholesky(n, seed, flaw, data):
     R, old = upper(n, seed), data.draw(st.integers(0, n - 1))
-    G, rank = R.T @ R, n if flaw is None else data.draw(st.integers(old, n - 1))
+    G, rank = R.conj().T @ R, n if flaw is None else data.draw(st.integers(old, n - 1))
     G[rank:, rank:] = flaw
     known = np.where(np.arange(n) < old, R, 0)
     for sound, factor, _ in twins("continue_cholesky", known, G[:, old:]):
@@ -99,7 +109,7 @@ def test_residual_norms(n, seed, pivot, singular, metric):
         K[-1, -1] = pivot
     if singular:
         K[:-1, -1] = 0
-    agree("residual_norms", K, *[upper(n, seed + 1)] * metric)
+    agree("residual_norms", K, upper(n, seed + 1) if metric else None)
 
 
 @seeded
@@ -108,7 +118,8 @@ def test_plain_minimizer(n, seed, invariant, singular):
     K = upper(n, seed)
     K[-1, -1] *= not invariant
     K[:, seed % (n - 1) + 1] *= not singular
-    agree("plain_minimizer", K, upper(n - 1, seed + 1), upper(n, seed + 2), *np.zeros((2, n - 1)))
+    R2 = upper(n, seed + 2) if seed % 2 else None
+    agree("plain_minimizer", K, upper(n - 1, seed + 1), R2, 2.5, *np.zeros((2, n - 1), SCALAR))
 
 
 @seeded
@@ -121,29 +132,27 @@ def test_operator_norm(n, seed, flaw):
 @given(st.integers(0, 9), st.integers(1, 9), st.integers(0, 3), seeds, st.booleans())
 def test_change_basis(k, w, gap, seed, divides):
     rng = np.random.default_rng(seed)
-    X = rng.standard_normal((k + w + 2 * gap, w + gap))
+    X = random((k + w + 2 * gap, w + gap), seed)
     X *= rng.random(X.shape) < 0.5
-    C, R = rng.standard_normal((k, w)) if k else None, rng.standard_normal((w, w))
+    C, R = random((k, w), 1) if k else None, random((w, w), 2)
     agree("change_basis", X, gap, C, k + 2 * gap, R if divides else None)
 
 
-@pytest.mark.parametrize("isa", [None, *instruction_sets()], ids=lambda isa: isa and isa.name)
+@pytest.mark.parametrize("isa", [None, *instruction_sets()])
 @seeded
 @given(sizes, st.integers(0, 30), seeds, st.sampled_from([1e-140, 1, 1e140]), st.data())
 def test_householder(isa, n, extra, seed, scale, data):
     rng = np.random.default_rng(seed)
     expected = upper(n, seed) * np.logspace(0, -data.draw(st.integers(0, 15)), n)[:, None]
     # Nearly triangular columns are where a reflector's sign could cancel.
-    tilt = data.draw(st.sampled_from([0, 1e-140, 1e-16, 1e-9, 1])) * rng.standard_normal(
-        (n + extra, n)
-    )
-    flips = rng.choice([-1, 1], n)
+    tilt = data.draw(st.sampled_from([0, 1e-140, 1e-16, 1e-9, 1])) * random((n + extra, n), seed)
+    flips = rng.choice([-1, 1, 1j] if COMPLEX else [-1, 1], n)
     A = scale * np.linalg.qr(np.eye(n + extra, n) + tilt)[0] * flips @ expected
-    H, tau, R, start = np.empty((n + extra, n), order="F"), np.empty(n), np.zeros((n, n)), 0
+    H, tau, R, start = np.empty((n + extra, n), SCALAR, "F"), np.empty(n, SCALAR), 0 * expected, 0
     while start < n:
         stop = data.draw(st.integers(start + 1, n))
         arguments = H, tau, A[:, start:stop], R[:stop, start:stop]
-        KERNELS.householder(*arguments, isa.number) if isa else ORIGINALS["householder"](*arguments)
+        (load(isa).householder if isa else ORIGINALS["householder"])(*arguments)
         start = stop
     assert R.diagonal().min() >= 0
     np.testing.assert_allclose(R / scale, expected, atol=1e-13)
@@ -157,14 +166,80 @@ def test_householder(isa, n, extra, seed, scale, data):
     st.integers(1, 130) | st.sampled_from([32767, 32768, 10**6, 2**31]),
 )
 def test_banded_codes(rows, first, state, size):
-    codes = signs.empty_rows(rows, size, min(size, 4)).codes
+    codes = np.empty((rows, min(size, 4)), np.uint16 if size <= 2**15 else np.uint64)
     (_, ours), (_, theirs) = twins("banded_codes", codes, first, state, size)
     np.testing.assert_array_equal(ours, theirs)
 
 
+@seeded
+@given(sizes, seeds, st.integers(0, 5), st.booleans())
+def test_substitute(n, seed, columns, adjoint):
+    agree("substitute", upper(n, seed), random((n, columns) if columns else n, seed), adjoint)
+
+
+@seeded
+@given(
+    sizes,
+    seeds,
+    st.sampled_from([0.0, 0.25]),
+    st.sampled_from([1, 1e-5, 0, np.nan]),
+    st.sampled_from([1, 1e100, 1e-170, 0]),
+)
+def test_project(n, seed, so_far, new, scale):
+    Q = np.linalg.qr(random((50, n), seed))[0] + 1e-12 * random((50, n), 1)
+    X = np.column_stack((Q, scale * (Q @ random(n, 2) + new * random(50, 3))))
+    E = np.pad(Q.conj().T @ Q - np.eye(n), (0, 2))
+    small_matrices = E, upper(n + 2, 4), upper(n + 2, 5), random(n + 2, 6), random(n, 7)
+    products = (X.conj().T @ X[:, -2:]).ravel()
+    ours, theirs = twins("project", products, *small_matrices, n - 1, so_far, 1e-5)
+    for own, other in zip(ours[: 1 if np.isnan(new) else None], theirs, strict=False):
+        np.testing.assert_allclose(own, other, rtol=1e-7, atol=1e-15)
+
+
+def test_query():
+    x = PETSc.Vec().createSeq(7, comm=PETSc.COMM_SELF)
+    A = PETSc.Mat().createAIJ(2, comm=PETSc.COMM_SELF)
+    for query in KERNELS.query, ORIGINALS["query"]:
+        assert query(library.address("VecGetSize"), x.handle) == (0, 7)
+    asked = library.address("MatGetOperation"), A.handle, 3
+    assert KERNELS.query(*asked) == ORIGINALS["query"](*asked) != (0, 0)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs glibc")
+@pytest.mark.parametrize("trap", [0, 1, 4, 8])
+def test_traps_are_on(trap):
+    libm = ctypes.CDLL(None)
+    assert sys.float_info.min / (4 + trap) * 2 > 0  # raises the flag for denormals
+    libm.feclearexcept(-1)
+    libm.feenableexcept(trap)
+    answers = KERNELS.traps_are_on(), ORIGINALS["traps_are_on"]()
+    libm.fedisableexcept(trap)
+    assert answers == (bool(trap),) * 2
+
+
+@pytest.mark.parametrize("twin", [True, False])
+def test_guarded(twin):
+    calls = []
+
+    class Context:
+        method = (KERNELS.guarded if twin else ORIGINALS["guarded"])(
+            lambda _, number: 1 / number < 1, calls.clear, lambda _, number: calls.append(number)
+        )
+
+    Context().method(1)
+    with pytest.raises(ZeroDivisionError):
+        Context().method(0)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        Context().method(2)
+        time.sleep(1)
+    signal.signal(signal.SIGINT, handler)
+    assert calls == [0]
+
+
 @pytest.mark.parametrize("name", ["distortion", "amplification"])
 def test_a_wrong_matrix_is_an_error_not_a_crash(name):
-    with pytest.raises(TypeError, match="float64"):
+    with pytest.raises(TypeError, match=SCALAR.name):
         getattr(KERNELS, name)(np.eye(3, dtype=np.float32), 0)
     with pytest.raises(ValueError, match="needs"):
-        getattr(KERNELS, name)(np.ones((3, 2)), 0)
+        getattr(KERNELS, name)(np.ones((3, 2), SCALAR), 0)

@@ -9,29 +9,38 @@ from numpy.linalg import LinAlgError
 from scipy import sparse
 
 from petsc_sstep import gallery
-from petsc_sstep.krylov import KrylovSpace
+from petsc_sstep.ortho import deferral
+from petsc_sstep.ortho.deferral import Deferral
 from petsc_sstep.ortho.two_stage import TwoStageRand
-from petsc_sstep.pace import Pace
-from petsc_sstep.referee import Referee
+from petsc_sstep.solver.krylov import KrylovSpace
+from petsc_sstep.solver.step_size import StepSize
 
 from ..support import GMRES, OURS, assert_same, both, closing, deferring, mat, solve, vec
 
-LONG = "-ksp_max_it 120 -ksp_rtol 1e-30"
+LONG = "-ksp_max_it 120 -ksp_rtol 1e-30 -ksp_sstep_powers petsc"
 either_length = pytest.mark.parametrize("long", [False, True])
 
 
 @contextlib.contextmanager
 def attempts(long=False, then=None):
-    """Yield a list of the outcomes of `close`; `then` is called after each success."""
-    outcomes, original = [], KrylovSpace.close
+    """Yield the outcomes of the attempts to close; `then` is called after each success."""
+    outcomes, close, orthogonalize = [], Deferral.close, KrylovSpace.orthogonalize
 
-    def close(krylov, width):
-        outcomes.append(original(krylov, width))
-        if outcomes[-1] and then:
+    def noted(self, V):
+        closed = close(self, V)
+        if closed or self._refused:
+            outcomes.append(closed)
+        return closed
+
+    def followed(krylov, width, last):
+        before = sum(outcomes)
+        orthogonalize(krylov, width, last)
+        if then and sum(outcomes) > before:
             then(krylov)
-        return outcomes[-1]
 
-    with mock.patch.object(KrylovSpace, "close", close), contextlib.ExitStack() as stack:
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(mock.patch.object(Deferral, "close", noted))
+        stack.enter_context(mock.patch.object(KrylovSpace, "orthogonalize", followed))
         if long:
             stack.enter_context(deferring)
         yield outcomes
@@ -44,7 +53,7 @@ def laplacian():
 
 @either_length
 @pytest.mark.parametrize("scheme", ["two_stage_rand", "two_stage_pip"])
-@pytest.mark.parametrize("restart", [6, 30])
+@pytest.mark.parametrize("restart", [12, 30])
 def test_each_cycle_saves_a_reduction(long, scheme, restart):
     (A, b), shared = laplacian(), f"{LONG} -ksp_gmres_restart {restart}"
     with attempts(long) as outcomes:
@@ -52,7 +61,8 @@ def test_each_cycle_saves_a_reduction(long, scheme, restart):
     assert_same(ours, solve(A, b, f"{GMRES} {shared}"), digits=8)
     statistics = ours.statistics
     assert outcomes == [True] * statistics.cycles
-    assert statistics.reductions == statistics.blocks + statistics.cycles  # and its first norm
+    # Beside the blocks': each cycle's first norm, and the agreement on a new sketch.
+    assert statistics.reductions == statistics.blocks + statistics.cycles + ("rand" in scheme)
 
 
 @pytest.mark.parametrize("own", ["adaptive false", "big_step 15", "ortho bcgs2_randcholqr"])
@@ -79,7 +89,7 @@ def test_a_krylov_space_that_ends_in_the_last_block(long):
     A = mat(sparse.diags(np.resize(np.arange(1.0, 9), 200)))
     with (
         attempts(long) as outcomes,
-        mock.patch.object(Pace, "next_width", lambda _, room, *a: room),
+        mock.patch.object(StepSize, "choose", lambda _, room, *a: room),
     ):
         ours, theirs = both(A, vec(A), "-ksp_gmres_restart 12")
     assert outcomes == [False]
@@ -92,7 +102,7 @@ def test_a_repaired_cycle_is_not_closed(long):
     failures, original = [LinAlgError], TwoStageRand.preprocess
 
     def preprocess(scheme, basis, Q, V):
-        if V.start > 2 and failures:
+        if V.stop > 9 and failures:
             raise failures.pop()
         return original(scheme, basis, Q, V)
 
@@ -103,7 +113,7 @@ def test_a_repaired_cycle_is_not_closed(long):
 
 
 def test_refusals_do_not_recur():
-    with attempts() as outcomes, mock.patch("petsc_sstep.basis.Deferral.close", return_value=False):
+    with attempts() as outcomes, mock.patch.object(deferral, "_conditioned", return_value=False):
         assert_same(*both(*laplacian(), f"{LONG} -ksp_max_it 300"))
     assert 0 < len(outcomes) <= 3
 
@@ -119,29 +129,22 @@ def test_the_cycle_goes_on_after_a_cut(long):
 @either_length
 def test_the_cycle_goes_on_if_a_monitor_raises_max_it(long):
     def prepare(ksp):
-        ksp.setTolerances(max_it=20)
-        ksp.setMonitor(lambda ksp, k, norm: k == 19 and ksp.setTolerances(max_it=50))
+        ksp.setTolerances(max_it=80)
+        ksp.setMonitor(lambda ksp, k, norm: k == 79 and ksp.setTolerances(max_it=110))
 
     with attempts(long) as outcomes:
         ours, theirs = both(*laplacian(), prepare=prepare)
     assert_same(ours, theirs, digits=7)
-    assert outcomes[0]
-    assert ours.iterations == 50
+    assert outcomes[2]
+    assert ours.iterations == 110
 
 
 @either_length
-def test_convergence_is_confirmed_after_a_deferred_update(long):
-    """A correction that looks as accurate as KSPGMRES's would be believed otherwise."""
+def test_convergence_is_confirmed_after_any_wide_block(long):
     A, b = laplacian()
     tolerance = 1.0001 * solve(A, b, f"{GMRES} -ksp_max_it 24").history[-1]
-    judge, options = Referee._judge, f"{OURS} -ksp_atol {tolerance} -ksp_max_it {24 + 36 * long}"
-
-    def lightly(self, cycle, solution, reason):
-        return judge(self, cycle, solution._replace(weight=solution.length), reason)
-
-    even_blocks = mock.patch.object(Pace, "next_width", lambda _, room, *rest: min(room, 3))
-    with attempts(long) as outcomes, mock.patch.object(Referee, "_judge", lightly), even_blocks:
-        ours = solve(A, b, options)
-    assert outcomes == [True] * (not long)
+    threes = mock.patch.object(StepSize, "choose", lambda _, room, *rest: min(room, 3))
+    with attempts(long), threes:
+        ours = solve(A, b, f"{OURS} -ksp_atol {tolerance} -ksp_sstep_powers petsc")
     assert (ours.reason, ours.iterations) == (3, 24)
     assert ours.statistics.operator_applications == sum(ours.statistics.widths) + 1

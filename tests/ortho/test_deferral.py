@@ -5,7 +5,8 @@ import pytest
 from petsc4py import PETSc
 
 from petsc_sstep import SStepGMRES, gallery, options
-from petsc_sstep.basis import NONE, Deferral, allocate
+from petsc_sstep.basis import NONE, Basis, allocate
+from petsc_sstep.ortho.deferral import Deferral
 from petsc_sstep.solver.workspace import Workspace
 
 from ..support import (
@@ -42,10 +43,25 @@ class Pair:
 
     def __init__(self, kernels, X, every_panel=True):
         template = PETSc.Vec().createSeq(ROWS, comm=PETSc.COMM_SELF)
-        self.plain, self.block = (allocate(template, COLUMNS, kernels) for _ in range(2))
+        self.plain, self.block = (allocate(template, kernels) for _ in range(2))
+        for block in self.plain, self.block:
+            block.resize(COLUMNS)
         self.plain.array[:ROWS] = self.block.array[:ROWS] = X
-        self.deferral = Deferral(self.block, COLUMNS, every_panel)
+        self.basis = Basis(self.block, None)
+        self.basis.reserve(COLUMNS)
+        self.deferral = Deferral(self.basis, self.factor, 2**15 * every_panel)
+        self.resume(0)
         self.R = np.linalg.qr(X[:100], "r")  # as from a sketch
+
+    def factor(self, basis, V):
+        return np.linalg.qr(self.plain.array[:, : V.stop], "r")
+
+    def resume(self, column):
+        """Prepare for a block from this column; 0 starts a new basis."""
+        if not column:
+            self.deferral.begin_cycle()
+        self.basis.size = column + 1
+        self.deferral.before_block()
 
     def sweep(self, *arguments, atol=1e-11):
         products = self.deferral.sweep(*arguments), self.plain.sweep(*arguments)
@@ -57,10 +73,8 @@ class Pair:
 
     def close(self, V):
         """Offer the deferral the whole basis's factor; if it agrees, apply that to the other."""
-        whole = slice(0, V.stop)
-        R = np.linalg.qr(self.plain.array[:, whole], "r")
-        if closed := self.deferral.close(V, R):
-            self.plain.sweep(whole, NONE, None, R, NONE)
+        if closed := self.deferral.close(V):
+            self.plain.sweep(slice(0, V.stop), NONE, None, self.factor(None, V), NONE)
         return closed
 
     def updated(self, atol=1e-11):
@@ -103,7 +117,7 @@ def test_generating_from_a_deferred_column_updates_it(kernels, column, settled):
     pair = Pair(kernels, random((ROWS, COLUMNS)))
     for V in PANELS[:2]:
         pair.grow(V)
-    pair.deferral.resume(column)
+    pair.resume(column)
     assert (4 in pair.updated()) == settled
 
 
@@ -114,16 +128,24 @@ def test_closing_updates_nothing_until_the_basis_grows_on(kernels, every_panel):
     pair = Pair(kernels, random((ROWS, COLUMNS)), every_panel)
     for V in PANELS[:-1]:
         pair.grow(V)
-    assert pair.deferral.used == every_panel
+    assert (len(pair.updated()) < COLUMNS) == every_panel
     before, y = pair.block.array.copy(), random(COLUMNS)
     assert pair.close(PANELS[-1])
     np.testing.assert_array_equal(pair.block.array, before)
     np.testing.assert_allclose(before @ pair.deferral.stored(y), pair.plain.array @ y, atol=1e-12)
-    pair.deferral.resume(COLUMNS - 1)
+    pair.resume(COLUMNS - 1)
     assert pair.updated() == list(range(COLUMNS))
-    assert pair.deferral.used
-    pair.deferral.resume(0)
-    assert not pair.deferral.used
+
+
+@pytest.mark.serial
+def test_an_ill_conditioned_block_is_remembered_for_one_more_cycle():
+    pair, closed = Pair("auto", random((ROWS, COLUMNS))), []
+    for amplification in 10, 5e4, 10, 10:
+        pair.resume(0)
+        pair.basis.finished = 0
+        pair.deferral.observe(amplification)
+        closed.append(pair.deferral.close(PANELS[0]))
+    assert closed == [True, False, False, True]
 
 
 @pytest.mark.serial
@@ -149,7 +171,7 @@ def test_a_bad_panel_does_not_close_the_basis(fault):
 def test_when_updates_are_deferred(keywords, rows, every_panel):
     own = rows * WORLD.size * (WORLD.rank == 0)  # all ranks must agree, whatever they hold
     space = Workspace(PETSc.Vec().createMPI((own, None)), options.settle(keywords))
-    assert (space.deferral and space.deferral.every_panel) is every_panel
+    assert getattr(space.shortcuts, "every_panel", None) is every_panel
     space.destroy()
 
 

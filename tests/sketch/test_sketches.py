@@ -9,7 +9,7 @@ from petsc_sstep.basis import SignedRows
 from petsc_sstep.sketch import SKETCHES
 from petsc_sstep.solver.workspace import Workspace
 
-from ..support import COMPLEX, GMRES, OURS, assert_same, convection, random, solve, vec
+from ..support import GMRES, OURS, assert_same, convection, random, solve, vec
 
 every_sketch = pytest.mark.parametrize("name", SKETCHES)
 
@@ -53,13 +53,14 @@ def test_it_embeds_smooth_vectors(name):
 def test_the_product_is_that_matrix(name, kernels):
     x = PETSc.Vec().createMPI(1001)
     space = Workspace(x, options.settle({"restart": 12, "sketch": name, "kernels": kernels}))
+    space.reserve(13, draw=0)
     V = random((1001, 13))
     space.block.array[: space.block.rows, :13] = V[slice(*x.getOwnershipRange())]
     space.basis.size = 13
     theta = entries(name, range(1001), 1001, SKETCHES[name]().size(13))
     for columns in slice(0, 13), slice(2, 5), slice(7, 10), slice(12, 13):
         np.testing.assert_allclose(space.basis.sketch(columns), theta.T @ V[:, columns], atol=1e-11)
-    fused = kernels == "auto" and not COMPLEX
+    fused = kernels == "auto"
     kind = "seqdense" if name == "gaussian" else "python" if fused else "seqaij"
     assert f"Mat {kind}" in space.describe()[0]
     space.destroy()
@@ -76,7 +77,8 @@ def test_a_sketch_as_large_as_the_problem(name, size):
 def test_a_users_mat_is_not_drawn_again():
     A = convection()
     space = Workspace(A.createVecRight(), options.settle({"ortho": "sketched", "sketch": A}))
+    space.reserve(1, draw=0)
     first = space.basis.embedding
-    space.draw_sketch(1)
-    assert space.basis.embedding is first
+    space.reserve(1, draw=1)
+    assert space.basis.embedding is first is not None
     space.destroy()

@@ -4,12 +4,11 @@ import itertools
 
 import numpy as np
 import pytest
-from petsc4py import PETSc
-from scipy.io import mmread
+from scipy.io import mminfo, mmread
 
 from petsc_sstep.cli import files
 
-from ..support import COMPLEX, GMRES, MATRICES, OURS, REFINED, mat, needs_matrices, python, vec
+from ..support import CASES, COMPLEX, GMRES, MATRICES, OURS, REFINED, both, needs_matrices, public_matrix, python, vec
 from .test_properties import outcome
 
 pytestmark = needs_matrices
@@ -18,12 +17,9 @@ pytestmark = needs_matrices
 def test_convergence_and_cost():
     cases, applications = 0, np.zeros(2)
     for path in MATRICES:
-        entries = mmread(path)
-        if entries.dtype.kind == "c" and not COMPLEX:
+        if mminfo(path)[4] == "complex" and not COMPLEX:
             continue
-        A = mat(entries)
-        A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        A.setDiagonal(A.getDiagonal())  # stores the zeros, which ILU needs
+        A = public_matrix(path)
         choices = ["none", "jacobi", "bjacobi"], ["left", "right"], [A * vec(A, 1), vec(A)]
         for pc, side, b in itertools.product(*choices):
             options = f"-pc_type {pc} -ksp_pc_side {side} -ksp_max_it"
@@ -42,6 +38,15 @@ def test_convergence_and_cost():
             cases += 1
     print(f"{cases} cases; PC applications relative to KSPGMRES: {np.divide(*applications):.3f}")
     assert cases and applications[0] <= 1.05 * applications[1]
+
+
+@pytest.mark.skipif(not (CASES / "dualc5.mtx").exists(), reason="set PETSC_SSTEP_CASES")
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_a_saddle_point_matrix_with_outlying_eigenvalues(seed):
+    A = public_matrix(CASES / "dualc5.mtx")
+    ours, theirs = both(A, A * vec(A, np.random.default_rng(seed).random(595)))
+    assert ours.reason > 0 and ours.residual <= 1.01e-8
+    assert ours.iterations <= theirs.iterations + 1
 
 
 @pytest.mark.serial

@@ -1,6 +1,6 @@
 """A strict stand-in for CuPy and for PETSc's CUDA objects. It is not a GPU.
 
-It runs the package's real CUDA code on the host, and raises where a device would give a wrong
+It runs the package's real CUDA code on the host, kernels included, and raises where a device would give a wrong
 answer or crash. It is only as right as our reading of the sources of PETSc and CuPy.
 """
 
@@ -23,8 +23,9 @@ def installed(**configuration):
     """Import the CUDA storage against the stand-in; yield that module."""
     machine.__init__(**configuration)
     with mock.patch.dict(sys.modules, fake_cupy.modules()):
-        sys.modules.pop("petsc_sstep.basis.cuda", None)
-        vars(package).pop("cuda", None)
+        for name in "cuda", "device_kernels":
+            sys.modules.pop(f"petsc_sstep.basis.{name}", None)
+            vars(package).pop(name, None)
         from petsc_sstep.basis import cuda
 
         cuda.PETSc = types.SimpleNamespace(**fake_petsc.NAMES)
@@ -32,14 +33,16 @@ def installed(**configuration):
         try:
             yield cuda
         finally:
-            del package.cuda
+            del package.cuda, package.device_kernels
 
 
-def solve(A, b, options, host_pc=False, template=None):
+def solve(A, b, options, host_pc=False, template=None, prepare=None):
     """Solve with stand-in vectors; the KSP, its test and its monitors are PETSc's own."""
     context = SStepGMRES()
     ksp = make_ksp(A, options, context)
     ksp.setConvergenceHistory()
+    if prepare is not None:
+        prepare(ksp)
     ksp.setUp()
     ksp.setUpOnBlocks()
     device_b, device_x = (fake_petsc.Vec(v, **template or {}) for v in (b, vec(A, 0)))

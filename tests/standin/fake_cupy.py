@@ -1,105 +1,84 @@
 """The part of CuPy that the package uses, with CuPy's own parameter names."""
 
-import ctypes
 import types
 from contextlib import contextmanager
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
+from . import fake_cublas
 from .machine import machine
+from .raw_kernel import RawKernel
 
 
 class ndarray:
     __array_ufunc__ = None
 
-    def __init__(self, memory):
-        self._memory, self.shape, self.dtype = memory, memory.shape, memory.dtype
+    def __init__(self, memory, uploaded=False):
+        self._memory, self.uploaded = memory, uploaded
+        self.shape, self.dtype = memory.shape, memory.dtype
+        self.ndim, self.size = memory.ndim, memory.size
+        self._f_contiguous, self._c_contiguous = memory.flags.f_contiguous, memory.flags.c_contiguous
         self.data = types.SimpleNamespace(ptr=memory.ctypes.data)
 
     def __array__(self, *arguments, **keywords):
         raise TypeError("Implicit conversion to a NumPy array is not allowed")
 
+    def __len__(self):
+        return len(self._memory)
+
     def __getitem__(self, key):
-        return ndarray(self._memory[key])
+        return ndarray(self._memory[key], self.uploaded)
 
     def __dlpack__(self):
         assert machine.current_device == machine.device
         return types.SimpleNamespace(pointer=self.data.ptr, size=self._memory.size, used=False)
 
+    def copy(self, order="C"):
+        result = empty(self.shape, self.dtype, order)
+        copyto(result, self)
+        return result
+
+    def span(self):
+        assert self._f_contiguous or self._c_contiguous
+        return self.data.ptr, self.data.ptr + self._memory.nbytes
+
 
 def _operands(*arrays):
     machine.launch("cupy")
     assert all(type(a) is ndarray for a in arrays), "a host array was passed to a kernel"
-    assert all(a._memory.flags.f_contiguous and a._memory.size for a in arrays), "CuPy would copy"
     assert len({a.dtype for a in arrays}) == 1
+    machine.moved += sum(a._memory.nbytes for a in arrays)
     return [a._memory for a in arrays]
 
 
 def zeros(shape, dtype=float, order="C"):
     machine.launch("cupy")
-    assert order == "F"
-    return ndarray(machine.allocate(shape, dtype))
+    return ndarray(machine.allocate(shape, dtype, order))
+
+
+def empty(shape, dtype=float, order="C"):
+    result = zeros(shape, dtype, order)
+    result._memory[...] = np.nan
+    return result
 
 
 def asarray(a, dtype=None, order=None):
     assert type(a) is np.ndarray
-    return ndarray(machine.transfer(a, zeros(a.shape, dtype, order)._memory))
+    return ndarray(machine.transfer(a, zeros(a.shape, dtype, order)._memory), uploaded=True)
 
 
 def asnumpy(a):
-    return machine.transfer(*_operands(a), np.empty(a.shape, a.dtype))
+    return machine.download(*_operands(a), np.empty(a.shape, a.dtype))
+
+
+def copyto(dst, src):
+    np.copyto(*_operands(dst, src))
 
 
 def multiply(x1, x2, out=None):
     source, target = _operands(x1, out)
-    target[...] = source * x2
-
-
-def gemm(transa, transb, a, b, out=None, alpha=1.0, beta=0.0):
-    assert transb == "N"
-    left, right = _operands(a, b)
-    product = alpha * {"N": left, "H": left.conj().T}[transa] @ right
-    out = zeros(product.shape, a.dtype, "F") if out is None else out
-    return _accumulate(product, beta, out, a, b)
-
-
-def gemv(transa, alpha, a, x, beta, y):
-    assert transa == "N" and len(x.shape) == len(y.shape) == 1
-    matrix, vector = _operands(a, x)
-    _accumulate(alpha * matrix @ vector, beta, y, a, x)
-
-
-def _accumulate(product, beta, out, *inputs):
-    target, *sources = _operands(out, *inputs)
-    assert product.shape == target.shape
-    assert not any(np.shares_memory(target, source) for source in sources)
-    target[...] = product + beta * target if beta else product
-    return out
-
-
-ENUMS = {
-    "CUBLAS_SIDE_RIGHT": 1,
-    "CUBLAS_FILL_MODE_UPPER": 1,
-    "CUBLAS_OP_N": 0,
-    "CUBLAS_DIAG_NON_UNIT": 0,
-}
-
-
-def _trsm(dtype):
-    def trsm(handle, side, uplo, trans, diag, m, n, alpha, Aarray, lda, Barray, ldb):
-        machine.launch("cupy")
-        assert (handle, side, uplo, trans, diag) == (machine.device, *ENUMS.values())
-        assert lda >= n > 0 and ldb >= m > 0
-        scale = np.frombuffer(ctypes.string_at(alpha, np.dtype(dtype).itemsize), dtype)
-        R = machine.at(Aarray, lda * n, dtype).reshape((lda, n), order="F")[:n]
-        B = machine.at(Barray, ldb * n, dtype).reshape((ldb, n), order="F")[:m]
-        B[...] = scale * solve_triangular(R, B.T, trans="T", check_finite=False).T
-
-    return trsm
-
-
-TRSM = {f"{k}trsm": _trsm(t) for k, t in zip("sdcz", ("f4", "f8", "c8", "c16"), strict=True)}
+    with np.errstate(all="ignore"):
+        target[...] = source * x2
 
 
 @contextmanager
@@ -126,9 +105,10 @@ class Device(_Scope):
     def __init__(self, device=None):
         super().__init__("current_device", device)
         self.id = self.cublas_handle = device
+        self.attributes = machine.attributes
 
     def synchronize(self):
-        machine.in_flight = None
+        machine.wait()
 
 
 def get_default_memory_pool():
@@ -142,7 +122,8 @@ def modules():
         return result
 
     stream = types.SimpleNamespace(null=_Scope("cupy_stream", "null"))
-    cuda = module("cupy.cuda", Device, Stream=stream, cublas=module("backend", **ENUMS, **TRSM))
-    functions = zeros, asarray, asnumpy, multiply, get_default_memory_pool
-    cupy = module("cupy", *functions, cuda=cuda, cublas=module("cupy.cublas", gemm, gemv))
+    cuda = module("cupy.cuda", Device, Stream=stream, cublas=fake_cublas.backend)
+    functions = zeros, empty, asarray, asnumpy, copyto, multiply, get_default_memory_pool
+    cupy = module("cupy", ndarray, RawKernel, *functions, cuda=cuda)
+    cupy.cublas = fake_cublas.wrappers(cupy)
     return {"cupy": cupy, "cupy.cuda": cuda}

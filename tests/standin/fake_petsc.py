@@ -15,6 +15,7 @@ class _Mirrored:
     def _attach(self, pointer, size):
         self._pointer, self._size = pointer, size  # an alias does not keep its memory alive
         self._mirror, self._mask = np.full(size, np.nan, SCALAR), "device"
+        self._known_zero = False  # PETSc caches a norm until its own next write
 
     def _own(self, values):
         self._memory = machine.allocate(values.size, SCALAR)
@@ -26,6 +27,11 @@ class _Mirrored:
         memory = machine.at(self._pointer, self._size, SCALAR) if self._size else self._mirror
         return self._access(mode, "device", memory, self._mirror)
 
+    def streamed(self, mode):
+        """Return the device memory to one of PETSc's kernels, which makes a pass over it."""
+        machine.moved += len(mode) * self._size * SCALAR.itemsize
+        return self.on_device(mode)
+
     def on_host(self, mode):
         machine.launch("petsc")
         memory = machine.at(self._pointer, self._size, SCALAR) if self._size else self._mirror
@@ -33,10 +39,10 @@ class _Mirrored:
 
     def _access(self, mode, side, here, there):
         if "r" in mode and self._mask not in (side, "both"):
-            machine.transfer(there, here)
+            (machine.download if side == "host" else machine.transfer)(there, here)
             self._mask = "both"
         if "w" in mode:
-            self._mask = side
+            self._mask, self._known_zero = side, False
         return here
 
     def destroy(self):
@@ -98,24 +104,27 @@ class Vec(_Mirrored):
         self._lent = None
 
     def copy(self, result=None):
-        result.on_device("w")[:] = self.on_device("r")
+        result.streamed("w")[:] = self.streamed("r")
         return result
 
     def zeroEntries(self):
-        self.on_device("w")[:] = 0
+        if not self._known_zero:
+            self.streamed("w")[:] = 0
+        self._known_zero = True
 
     def axpy(self, alpha, x):
-        self.on_device("rw")[:] += alpha * x.on_device("r")
+        self.streamed("rw")[:] += alpha * x.streamed("r")
 
     def aypx(self, alpha, x):
-        y = self.on_device("rw")
-        y[:] = alpha * y + x.on_device("r")
+        y = self.streamed("rw")
+        y[:] = alpha * y + x.streamed("r")
 
     def waxpy(self, alpha, x, y):
-        self.on_device("w")[:] = alpha * x.on_device("r") + y.on_device("r")
+        self.streamed("w")[:] = alpha * x.streamed("r") + y.streamed("r")
 
     def norm(self, norm_type=None):
-        return self.real(self.on_device("r")).norm(norm_type)
+        machine.waits += 1
+        return self.real(self.streamed("r")).norm(norm_type)
 
     def real(self, values):
         result = self._like.duplicate()
@@ -125,7 +134,19 @@ class Vec(_Mirrored):
 
 class Mat(_Mirrored):
     def __init__(self, host=None):
-        self._host, self._type = host, None
+        self._host, self._type, self._context = host, None, None
+        self.handle = id(self)
+
+    def createPython(self, size, context=None, comm=None):
+        assert comm == PETSc.COMM_SELF
+        self._shape, self._type, self._context, self._pointer = size, "python", context, None
+        return self
+
+    def setUp(self):
+        return self
+
+    def getSize(self):
+        return self._shape
 
     def createDenseCUDA(self, size, bsize=None, array=None, cudahandle=None, comm=None):
         assert comm == PETSc.COMM_SELF and array is None
@@ -153,6 +174,17 @@ class Mat(_Mirrored):
 
     def matMult(self, mat, result=None, fill=None):
         assert self._type is not None and mat.getType() == "seqdensecuda"
+        if self._context is not None:
+            assert self._context.productSetFromOptions(self, "AB", self, mat)
+            if result is None:
+                result = PETSc.Mat().create(PETSc.COMM_SELF)
+                self._context.productSymbolic(self, result, "AB", self, mat)
+            assert result.getSize() == (self._shape[0], mat.getSize()[1])
+            self._context.productNumeric(self, result, "AB", self, mat)
+            return result
+        if self._type == "seqaijcusparse":
+            empty = np.diff(self._host.getValuesCSR()[0]) == 0
+            assert empty.mean() < 0.6, "PETSc compresses the rows, which this product ignores"
         values = (mat.on_host if machine.host_products else mat.on_device)("r")
         tall = PETSc.Mat().createDense(mat._shape, array=values.copy(), comm=PETSc.COMM_SELF)
         small = self._host.matMult(tall)
@@ -179,7 +211,10 @@ class _Operator:
     """A real Mat or PC, applied to stand-in Vecs on the device or on the host."""
 
     def __init__(self, real, on_host):
-        self._real, self._access = real, Vec.on_host if on_host else Vec.on_device
+        self._real, self._access = real, Vec.on_host if on_host else Vec.streamed
+
+    def getOperators(self):
+        return [_Operator(mat, False) for mat in self._real.getOperators()]
 
     def __getattr__(self, name):
         attribute = getattr(self._real, name)
@@ -187,7 +222,8 @@ class _Operator:
             return attribute
 
         def apply(x, y):
-            assert (x.ghosted, x.dm) == (y.ghosted, y.dm), "a Vec has lost its ghosts or its DM"
+            assert x.dm == y.dm, "a Vec has lost its DM"
+            assert x.ghosted == y.ghosted or self._real.getType() != "python", "or its ghosts"
             source = x.real(self._access(x, "r"))
             attribute(source, target := source.duplicate())
             self._access(y, "w")[:] = target.getArray(readonly=True)
@@ -201,9 +237,6 @@ class KSP:
 
     def __getattr__(self, name):
         return getattr(self._real, name)
-
-    def getOperators(self):
-        return [_Operator(mat, False) for mat in self._real.getOperators()]
 
     def getPC(self):
         return _Operator(self._real.getPC(), self._host_pc)

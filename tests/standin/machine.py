@@ -3,12 +3,25 @@
 import weakref
 
 import numpy as np
-from mpi4py import MPI
+from petsc4py import PETSc
+
+# petsc4py's own names, where it has them; before 3.19 the package refuses CUDA Vecs anyway.
+_TYPES = getattr(getattr(PETSc, "DeviceContext", None), "StreamType", None)
+STREAMS = [name for name in vars(_TYPES) if name.isupper()] if _TYPES else ["DEFAULT", "NONBLOCKING"]
 
 
 class Machine:
-    def __init__(self, stream="default", host_products=False):
-        self.device = MPI.COMM_WORLD.rank + 1  # PETSc's choice; never CuPy's default
+    def __init__(self, stream=STREAMS[0], host_products=False, threads=4, tamper=str):
+        self.device = PETSc.COMM_WORLD.getRank() + 1  # PETSc's choice; never CuPy's default
+        self.attributes = {
+            "MaxThreadsPerBlock": threads,
+            "MultiProcessorCount": 1,
+            "MaxSharedMemoryPerBlock": 48 * 1024,
+        }
+        self.tamper = tamper  # with a kernel's source
+        self.kernels = set()  # those that have run
+        self.moved = 0  # bytes read and written in device memory
+        self.waits = 0  # of the host for the device
         self.current_device = 0
         self.cupy_stream = "the application's"
         self.petsc_stream = stream
@@ -17,11 +30,11 @@ class Machine:
         self.in_flight = None  # who has unsynchronized work
         self._allocations = []
 
-    def allocate(self, shape, dtype):
+    def allocate(self, shape, dtype, order="F"):
         flat = np.zeros(int(np.prod(shape)), dtype)
         self._allocations = [ref for ref in self._allocations if ref() is not None]
         self._allocations.append(weakref.ref(flat))
-        return flat.reshape(shape, order="F")
+        return flat.reshape(shape, order=order)
 
     def at(self, pointer, count, dtype):
         """Return the live device memory at an address."""
@@ -36,12 +49,20 @@ class Machine:
         target[...] = source
         return target
 
+    def download(self, source, target):
+        self.waits += 1
+        return self.transfer(source, target)
+
+    def wait(self):
+        self.waits += 1
+        self.in_flight = None
+
     def launch(self, who):
         """Record a kernel of "cupy" or "petsc"."""
         if who == "cupy":
             assert self.current_device == self.device, "CuPy is on the wrong device"
             assert self.cupy_stream == "null", "CuPy is on the application's stream"
-        if "nonblocking" in self.petsc_stream:
+        if "nonblocking" in self.petsc_stream.lower():
             assert self.in_flight in (None, who), "a race between two streams"
             self.in_flight = who
 

@@ -23,9 +23,9 @@ _LONGEST_LINE = 1 << 16
 _PLAIN = str.maketrans("dD\t", "ee ", "+")
 
 
-def read(stream: Any, limit: int) -> Any:
+def read(stream: Any, head: bytes, limit: int) -> Any:
     """Return the matrix in CSR form, with both triangles."""
-    text = io.TextIOWrapper(stream, _encoding(stream.peek(4)[:4]), errors="replace")
+    text = io.TextIOWrapper(stream, _encoding(head[:4]), errors="replace")
     number, banner = _next_line(text, 0, comments=False)
     storage, field, symmetry = _parse_banner(banner)
     number, sizes = _next_line(text, number, comments=True)

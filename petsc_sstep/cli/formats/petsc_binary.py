@@ -4,16 +4,19 @@ The format records neither the index width nor the scalar type, and ``MatLoad`` 
 on a file from another build or a damaged one. So the file is decoded and checked here.
 """
 
+import re
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..kernels.small import Array
+from ...kernels.small import Array
 from .limits import check_size
+from .precision import looks_single_complex
 
-_MAT, _VEC = 1211216, 1211214
+_MAT, _VEC, _IS = 1211216, 1211214, 1211218
 _DENSE = -1  # in place of the number of entries
 
 
@@ -25,9 +28,20 @@ def index_type(start: bytes) -> str | None:
     return None
 
 
-def read(stream: Any, limit: int) -> list[Any]:
-    """Return the first object, and the second if it is a Vec that follows a Mat."""
-    index = np.dtype(index_type(stream.peek(8)[:8]))
+def block_size(path: str) -> int | None:
+    """Return the block size that PETSc noted beside a binary file, if it did."""
+    for name in path, re.sub(r"\.(gz|bz2|xz)$", "", path):
+        info = Path(f"{name}.info")
+        if info.is_file():
+            with info.open(errors="replace") as text:
+                found = re.search(r"^-\w*matload_block_size +(\d+)", text.read(2**16), re.M)
+            return int(found[1]) if found else None
+    return None
+
+
+def read(stream: Any, head: bytes, limit: int, precision: str | None) -> list[Any]:
+    """Return the first object; and if that is a Mat, the first Vec among those that follow."""
+    index = np.dtype(index_type(head))
     objects: list[Any] = []
 
     def take(count: int) -> Array:
@@ -39,11 +53,17 @@ def read(stream: Any, limit: int) -> list[Any]:
     kind = int(take(1)[0])
     while True:
         count, build = _read_mat(take, limit) if kind == _MAT else _read_vec(take, limit)
-        values, following = _read_values(stream, count, index)
-        objects.append(build(values))
-        if (kind, following) != (_MAT, _VEC):
+        values, following = _read_values(stream, count, index, precision)
+        if not objects or kind == _VEC:
+            objects.append(build(values))
+        while kind == _MAT and following == _IS:
+            length = int(take(1)[0])
+            check_size(1, 1, length, limit)
+            take(length)
+            following = int.from_bytes(stream.read(index.itemsize), "big")
+        if kind == _VEC or following not in (_MAT, _VEC):
             return objects
-        kind = _VEC
+        kind, precision = following, precision or "double"
 
 
 def _read_vec(take: Callable[[int], Array], limit: int) -> tuple[int, Callable[[Array], Any]]:
@@ -68,13 +88,24 @@ def _read_mat(take: Callable[[int], Array], limit: int) -> tuple[int, Callable[[
     return entries, lambda values: sparse.csr_matrix((values, indices, starts), (rows, columns))
 
 
-def _read_values(stream: Any, count: int, index: np.dtype[Any]) -> tuple[Array, int | None]:
-    """Read real or complex doubles: whichever end with the file, or where an object begins."""
+def _read_values(
+    stream: Any, count: int, index: np.dtype[Any], precision: str | None
+) -> tuple[Array, int | None]:
+    """Read real or complex numbers: whichever end with the file, or where an object begins."""
     data = b""
-    for scalar in np.dtype(">f8"), np.dtype(">c16"):
+    for scalar in map(np.dtype, (">f4", ">c8") if precision == "single" else (">f8", ">c16")):
         size = count * scalar.itemsize
         data += stream.read(size + index.itemsize - len(data))
         following = int.from_bytes(data[size:], "big") if len(data) > size else None
         if len(data) == size or (following and _MAT - 10 <= following <= _MAT + 100):
-            return np.frombuffer(data, scalar, count).astype(scalar.newbyteorder("=")), following
-    raise ValueError(f"truncated, or not in double precision: it should hold {count} values")
+            if not precision and scalar.kind == "f" and looks_single_complex(data[:size]):
+                raise ValueError(
+                    "its values look like single-precision complex numbers, which the format "
+                    "cannot tell from real doubles; say --precision single, or --precision double"
+                )
+            values = np.frombuffer(data, scalar, count)
+            return values.astype(complex if scalar.kind == "c" else float), following
+    raise ValueError(
+        f"truncated, or not in {precision or 'double'} precision (see --precision): "
+        f"it should hold {count} values"
+    )

@@ -1,0 +1,97 @@
+"""The matrix-powers kernel of each instruction set, against MatMult."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from petsc_sstep.basis.fused import FusedBlock
+from petsc_sstep.basis.sliced import Exchange, SlicedMatrix, survey
+from petsc_sstep.bridge.aij import Rows
+from petsc_sstep.kernels.compiled import instruction_sets, load
+from petsc_sstep.kernels.small import SCALAR
+
+from ..support import WORLD, mat, random, vec
+
+pytestmark = pytest.mark.ranks(1, 2, 3)
+every_set = pytest.mark.parametrize("isa", instruction_sets())
+
+
+def pattern(rng, n, kind):
+    """Return rows and columns, with some of each kind of irregularity."""
+    if kind == "diagonals":
+        offsets = rng.integers(-min(n, 300), min(n, 300) + 1, rng.integers(1, 9))
+        rows = np.tile(np.arange(n), len(offsets))
+        columns = rows + np.repeat(offsets, n)
+    else:
+        lengths = rng.integers(0, 8, n) * (rng.choice([1, 5], n) if kind == "uneven" else 1)
+        rows = np.repeat(np.arange(n), lengths)
+        reach = n if kind == "scattered" else 40
+        columns = rows + rng.integers(-reach, reach + 1, len(rows))
+    keep = (columns >= 0) & (columns < n) & (rng.random(len(rows)) > rng.choice([0, 0, 0.03, 0.5]))
+    keep &= ~np.isin(rows // 50, rng.integers(0, n // 50 + 1, rng.choice([0, 3])))  # empty rows
+    rows, columns = rows[keep], columns[keep]
+    for line in rng.integers(0, n, rng.choice([0, 0, 2])):  # a dense row or column
+        dense = [np.full(n, line), np.arange(n)][:: rng.choice([-1, 1])]
+        rows, columns = np.append(rows, dense[0]), np.append(columns, dense[1])
+    return rows, columns
+
+
+def check(isa, seed, n, kind):
+    rng = np.random.default_rng(seed)
+    rows, columns = pattern(rng, n, kind)
+    values = random(len(rows), seed) * (rng.random(len(rows)) > 0.1)  # some zeros are stored
+    cuts = np.sort(rng.integers(0, n + 1, WORLD.size - 1) * (rng.random(WORLD.size - 1) > 0.2))
+    A = mat(sparse.csr_matrix((values, (rows, columns)), (n, n)), np.diff([0, *cuts, n])[WORLD.rank])
+    block, own = FusedBlock(vec(A), load(isa)), Rows(A)
+    block.resize(8)
+    block.array[: block.rows] = np.nan  # what is read too early shows
+    exchange = Exchange(vec(A), own.ghost_columns()) if WORLD.size > 1 else None
+    left, right = (random(n, seed + k) if rng.random() < 0.5 else None for k in (1, 2))
+    local = slice(*A.getOwnershipRange())
+    factors = [None if f is None else f[local] for f in (left, right)]
+    factors.append(None if right is None else right[own.ghost_columns()])
+    copy = SlicedMatrix(block, own, factors)
+    assert WORLD.allreduce(copy.census.entries) == sparse.csr_matrix(
+        (values, (rows, columns)), (n, n)
+    ).count_nonzero()
+    assert survey(block, own).bytes >= 0
+    depth = int(rng.integers(1, min(WORLD.allgather(copy.depth)) + 1))
+    steps = (random((depth, 3), seed) * (rng.random((depth, 1)) < 0.5)).astype(SCALAR)
+    steps[:, 0] = rng.uniform(0.5, 1, depth)
+    z = [vec(A, seed=seed + k) for k in (3, 4)]
+    block.array[: block.rows, :2] = np.transpose([v.array_r for v in z])
+    copy.powers(block, 1, 2, steps, exchange)
+    for a, b, c in steps:
+        product = A * (z[-1] if right is None else vec(A, right) * z[-1])
+        product = product if left is None else vec(A, left) * product
+        z.append(product * a + z[-1] * b + z[-2] * c)
+        atol = 1e-12 * z[-1].norm()
+        np.testing.assert_allclose(block.array[: block.rows, len(z) - 1], z[-1].array_r, atol=atol)
+    assert not block.array[block.rows :].any()
+    block.destroy()
+
+
+@every_set
+@pytest.mark.parametrize("kind", ["diagonals", "banded", "uneven", "scattered"])
+def test_random_patterns(isa, kind):
+    for seed in range(25):
+        check(isa, seed, int(np.exp(np.random.default_rng(seed).uniform(0, 8.5))), kind)
+
+
+@every_set
+@pytest.mark.parametrize("kind", ["diagonals", "scattered"])
+def test_columns_beyond_sixteen_bits(isa, kind):
+    check(isa, 7, 230000, kind)
+
+
+@every_set
+def test_an_inf_reaches_the_rows_that_matmult_gives_it_to(isa):
+    A = mat(sparse.diags([1.0, 2, 1], [-1, 0, 1], (61, 61)))
+    block, own = FusedBlock(vec(A), load(isa)), Rows(A)
+    block.resize(3)
+    exchange = Exchange(vec(A), own.ghost_columns()) if WORLD.size > 1 else None
+    x = vec(A, np.where(np.arange(61) % 19 == 3, np.inf, 1))
+    block.array[: block.rows, 1] = x.array_r
+    SlicedMatrix(block, own, [None] * 3).powers(block, 1, 2, np.eye(1, 3, dtype=SCALAR), exchange)
+    assert not np.isfinite(block.array[: block.rows, 2][~np.isfinite((A * x).array_r)]).any()
+    assert not block.array[block.rows :].any()

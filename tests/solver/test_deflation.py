@@ -1,0 +1,207 @@
+"""Deflated restarts, against a textbook GMRES-DR and against the true residual."""
+
+from unittest import mock
+
+import numpy as np
+import pytest
+from petsc4py import PETSc
+from scipy import sparse
+
+from petsc_sstep import SStepGMRES, gallery
+from petsc_sstep.solver import deflation
+
+from ..support import (
+    COMPLEX,
+    EXACT_SCHEMES,
+    GMRES,
+    MATRICES,
+    OURS,
+    WORLD,
+    Shell,
+    assert_same,
+    convection,
+    deferring,
+    gather,
+    make_ksp,
+    mat,
+    needs_matrices,
+    public_matrix,
+    run,
+    solve,
+    vec,
+)
+from .textbook import gmres_dr
+
+DEFLATED = f"{OURS} -ksp_sstep_deflate 10"
+# Products for (30, 10), on one rank with right preconditioning, from another implementation.
+PUBLISHED = {
+    ("Pd", "jacobi"): 103,
+    ("sherman1", "jacobi"): 250,
+    ("sherman5", "jacobi"): 143,
+    ("orsreg_1", "jacobi"): 270,
+    ("494_bus", "jacobi"): 1179,
+    ("olm1000", "jacobi"): 1675,
+    ("494_bus", "bjacobi"): 90,
+    ("utm300", "bjacobi"): 316,
+}
+
+
+def textbook(A, b, options="", m=30, k=10, transpose=False):
+    ksp = make_ksp(A, options)
+    ksp.setUp()
+    pc, work = ksp.getPC(), b.duplicate()
+    multiply, apply = (A.multTranspose, pc.applyTranspose) if transpose else (A.mult, pc.apply)
+    left = "side left" in options
+
+    def operator(v):
+        x = vec(A, v)
+        for function in (multiply, apply) if left else (apply, multiply):
+            function(x, work)
+            work.copy(x)
+        return gather(x)
+
+    return gmres_dr(operator, gather(apply(b, work) or work) if left else gather(b), m, k)
+
+
+def stalling(n=900):
+    """A few small eigenvalues, some of them complex pairs, stall GMRES(30)."""
+    pairs = [[[a, a / 2], [-a / 2, a]] for a in (1e-3, 2e-3, 4e-3)]
+    rest = np.append([3e-3, 5e-3], np.linspace(0.2, 10, n - 8)) * (1 + 0.1j if COMPLEX else 1)
+    return mat(sparse.block_diag([*pairs, sparse.diags(rest)]) + sparse.eye(n, k=3) * 1e-3)
+
+
+def assert_like_textbook(ours, products):
+    assert ours.reason > 0 and ours.residual <= 1.02e-8
+    assert ours.statistics.operator_applications <= 1.2 * products + 5
+
+
+@pytest.mark.ranks(1, 2, 3)
+@pytest.mark.parametrize(
+    "own",
+    [
+        *(f"ortho {scheme}" for scheme in EXACT_SCHEMES),
+        *("step 1", "adaptive false", "big_step 7", "kernels blas", "powers fused", "flexible"),
+        *("basis monomial", "sketch count", "ortho tests.ortho.test_schemes.TwicePIP"),
+    ],
+)
+def test_it_ends_a_stall(own):
+    A = stalling()
+    ours = solve(A, vec(A), f"{DEFLATED} -ksp_sstep_{own}")
+    assert_like_textbook(ours, textbook(A, vec(A)))
+    assert solve(A, vec(A), f"{GMRES} -ksp_max_it {3 * ours.iterations}").reason < 0
+
+
+@pytest.mark.parametrize("long", [False, True])
+@pytest.mark.parametrize(
+    ("options", "transpose"),
+    [
+        ("-ksp_pc_side right", False),
+        ("-ksp_pc_side left", False),
+        ("-ksp_pc_side right", True),
+        ("-ksp_sstep_flexible", False),
+    ],
+)
+def test_sides_with_wide_blocks(options, transpose, long):
+    A, options = convection(60), f"-pc_type jacobi {options}"
+    ours = (deferring(solve) if long else solve)(
+        A, vec(A), f"{DEFLATED} {options}", transpose=transpose
+    )
+    assert abs(ours.iterations - textbook(A, vec(A), options, transpose=transpose)) <= 2
+    assert ours.residual < 2e-8
+    assert ours.statistics.blocks < ours.iterations / 4
+
+
+def test_flexible_with_a_varying_preconditioner():
+    A, inner = stalling(), "-pc_type ksp -ksp_ksp_type gmres -ksp_ksp_max_it 2 -ksp_pc_type none"
+    ours = solve(A, vec(A), f"{DEFLATED} -ksp_sstep_flexible {inner}")
+    assert ours.reason > 0 and ours.residual <= 1.01e-8
+    assert ours.iterations < 0.8 * solve(A, vec(A), f"-ksp_type fgmres {inner}").iterations
+
+
+@pytest.mark.parametrize("side", ["left", "right"])
+def test_null_space(side):
+    line = sparse.diags([-1.0, [1.0, *[2.0] * 48, 1.0], -1.0], [-1, 0, 1], (50, 50))
+    A = mat(sparse.kronsum(line, line))
+    A.setNullSpace(PETSc.NullSpace().create(constant=True))
+    b, options = A * vec(A), f"-pc_type jacobi -ksp_pc_side {side}"
+    ours = solve(A, b, f"{DEFLATED} {options}")
+    assert ours.reason > 0 and ours.residual < 2e-8
+    assert ours.iterations < solve(A, b, f"{GMRES} {options}").iterations
+
+
+def test_monitors_and_statistics_stay_true():
+    A, seen = stalling(), []
+    b = vec(A)
+
+    def watch(ksp):
+        ksp.setMonitor(
+            lambda ksp, k, norm: seen.append((k, norm, (b - A * ksp.buildSolution(vec(A))).norm()))
+        )
+
+    shell = Shell(A.mult)
+    ours = solve(shell.as_mat(A), b, DEFLATED, watch)
+    iterations, norms, true = np.transpose(seen)
+    np.testing.assert_allclose(norms, true, rtol=1e-3)
+    assert list(iterations) == list(range(ours.iterations + 1))
+    assert ours.statistics.operator_applications == shell.calls - 1  # `solve` makes one more
+    assert 19 <= (ours.iterations - 30) / (ours.statistics.cycles - 2) <= 23
+    assert abs(ours.statistics.ritz_values).min() == pytest.approx(1e-3 * 1.25**0.5, rel=0.02)
+
+
+def test_the_default_keeps_nothing():
+    A = convection()
+    assert_same(solve(A, vec(A), "", context=SStepGMRES(deflate=0)), solve(A, vec(A), GMRES))
+
+
+@pytest.mark.parametrize(("m", "k"), [(3, 1), (12, 10), (31, 29), (60, 20), (2000, 1500)])
+def test_any_k(m, k):
+    A = convection(12)
+    ours = solve(A, vec(A), f"{OURS} -ksp_gmres_restart {m} -ksp_sstep_deflate {k}")
+    assert ours.reason > 0 and ours.residual <= 1.01e-8
+
+
+@pytest.mark.parametrize("size", [1e-7, 1e-3, 1])
+def test_a_kept_space_that_has_gone_bad_is_dropped(size):
+    A, original, calls = stalling(), deflation._kept_space, []
+
+    def spoiled(*arguments):
+        P, kept = original(*arguments)
+        calls.append(1)
+        kept[:, 1:] += size * 1e-3 * (len(calls) == 3)
+        return P, kept
+
+    with mock.patch.object(deflation, "_kept_space", spoiled):
+        ours = solve(A, vec(A), DEFLATED)
+    assert ours.reason > 0 and ours.residual <= 1.01e-8
+    assert ours.iterations <= 3 * textbook(A, vec(A))
+
+
+def test_it_needs_no_more_columns():
+    A = gallery.problem("laplace2d", 40)
+    ksp = make_ksp(A, DEFLATED)
+    assert run(ksp, vec(A)).statistics.cycles > 3
+    assert ksp.getPythonContext()._space.block.array.shape[1] == 32
+    ksp.destroy()
+
+
+@needs_matrices
+@pytest.mark.parametrize("pc", ["jacobi", "bjacobi"])
+@pytest.mark.parametrize("path", MATRICES, ids=lambda path: path.stem)
+def test_public_matrices(path, pc):
+    A = public_matrix(path)
+    b = A * vec(A, np.random.default_rng(1).random(A.getSize()[0]))
+    options = f"-pc_type {pc} -ksp_pc_side right"
+    plain = solve(A, b, f"{GMRES} {options} -ksp_max_it 3000")
+    if plain.reason == -11:
+        pytest.skip("the preconditioner fails")
+    ours = solve(A, b, f"{DEFLATED} {options} -ksp_max_it 4000")
+    assert ours.reason < 0 or ours.residual <= max(1.02e-8, 2 * plain.residual)
+    assert ours.reason > 0 or plain.reason < 0
+    if plain.reason < 0 and (path.stem, pc) not in PUBLISHED:
+        return
+    products = textbook(A, b, options)
+    if WORLD.size == 1 and (path.stem, pc) in PUBLISHED:
+        assert products == pytest.approx(PUBLISHED[path.stem, pc], rel=0.2, abs=5)
+    if products is not None:
+        assert ours.reason > 0
+        assert ours.statistics.operator_applications <= 1.2 * products + 5
