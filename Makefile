@@ -5,9 +5,9 @@ export OMPI_MCA_rmaps_base_oversubscribe = 1
 export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 
 BIN = .venv/bin
-SOURCES = pyproject.toml setup.py $(wildcard petsc_sstep/*.c)
+SOURCES = pyproject.toml setup.py $(wildcard petsc_sstep/kernels/c/*)
 
-.PHONY: run test test-gpu test-install lint benchmark paper
+.PHONY: run test test-gpu test-install test-sanitized lint benchmark gpu-report paper
 
 run: .venv/has-plot
 	mpiexec -n 2 $(BIN)/petsc-sstep compare laplace3d:80 --schemes two_stage_rand \
@@ -22,13 +22,20 @@ test-gpu: .venv/has-test
 test-install: .venv/has-test
 	PETSC_SSTEP_TEST_INSTALL=1 $(BIN)/python -m pytest -q tests/test_install.py
 
+test-sanitized: .venv/has-test
+	scripts/sanitize.sh $(BIN)/python
+
 lint: .venv/has-lint
 	$(BIN)/python -m ruff check .
 	$(BIN)/python -m ruff format --check .
 	$(BIN)/python -m mypy
+	scripts/lint-c.sh $(BIN)
 
-benchmark: .venv/has-plot
+benchmark: .venv/has-test
 	$(BIN)/python -m benchmarks
+
+gpu-report: .venv/has-test
+	$(BIN)/python -m benchmarks.gpu_report
 
 paper: .venv/has-plot
 	$(BIN)/python -m benchmarks.paper docs/images

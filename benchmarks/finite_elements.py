@@ -117,7 +117,9 @@ def oseen(scale):
     matrix = sparse.bmat([[momentum.assemble(velocity), B.T], [B, None]], "csr")
     force = skfem.LinearForm(lambda v, w: v[0] * w.x[1] + v[1] * w.x[0] ** 2).assemble(velocity)
     walls = velocity.get_dofs(velocity.mesh.facets_satisfying(lambda x: x[0] < 1, True)).flatten()
-    matrix, b = skfem.condense(matrix, np.append(force, np.zeros(pressure.N)), D=walls, expand=False)
+    matrix, b = skfem.condense(
+        matrix, np.append(force, np.zeros(pressure.N)), D=walls, expand=False
+    )
     coupled = np.flatnonzero(abs(matrix).max(axis=1).toarray() > 1e-12)  # not a corner's pressure
     return matrix[coupled][:, coupled], b[coupled]
 

@@ -43,7 +43,10 @@ def section(title, *command):
 def main():
     path, *options = sys.argv[1:] or ["build/gpu-report.md"]
     python = sys.executable
-    sections = [section("The device", "nvidia-smi"), section("CUDA in PETSc", python, "-c", VERSIONS)]
+    sections = [
+        section("The device", "nvidia-smi"),
+        section("CUDA in PETSc", python, "-c", VERSIONS),
+    ]
     if sections[-1][1]:  # or the tests would be skipped, which is no pass
         solve = f"solve laplace3d:60 -pc_type jacobi -ksp_view {ON_DEVICE}".split()
         sections += [

@@ -74,7 +74,11 @@ class Solver:
             products = _logged_products() - products
             if ksp.getType() == "python":
                 products = ksp.getPythonContext().statistics.operator_applications
-            self.counts = {"iterations": ksp.its, "products": products, "bytes": resident() - before}
+            self.counts = {
+                "iterations": ksp.its,
+                "products": products,
+                "bytes": resident() - before,
+            }
             self.counts["residual"] = (b - ksp.getOperators()[0] * x).norm() / b.norm()
         if self._reuse:
             self._ksp = ksp
@@ -99,7 +103,8 @@ def race(solvers, shared, repeats, reuse=False, changing=False, counted=False, *
     """Return each solver's counts, its median time, and the median of the first's time over its.
 
     An untimed round comes first. If `counted`, a solver that fails in it, or takes four times as
-    long as the fastest, has lost, and that time stands. With `changing`, the matrix has new values before every solve.
+    long as the fastest, has lost, and that time stands. With `changing`, the matrix has new values
+    before every solve.
     """
     A, b = load(**system)
     x, pc = b.duplicate(), PETSc.PC().create()

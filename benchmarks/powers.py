@@ -11,7 +11,10 @@ def powers(harness):
     results, rows = {}, []
     for problem in "laplace3d", "convdiff3d":
         for restart in 30, 100:
-            name, shared = f"{problem}, restart {restart}", f"{FIXED} 200 -ksp_gmres_restart {restart}"
+            name, shared = (
+                f"{problem}, restart {restart}",
+                f"{FIXED} 200 -ksp_gmres_restart {restart}",
+            )
             solvers = {"KSPGMRES": GMRES, **BOTH}
             runs = harness.race(solvers, shared, problem=problem, points=harness.points(100))
             same_work(name, runs["auto"], runs["KSPGMRES"])
@@ -45,7 +48,9 @@ def scaling(harness):
     """Time and the copy's memory for each entry, at two sizes."""
     results, rows = {}, []
     for points in 74, 159:
-        runs = harness.race(BOTH, f"{FIXED} 120", problem="convdiff3d", points=harness.points(points))
+        runs = harness.race(
+            BOTH, f"{FIXED} 120", problem="convdiff3d", points=harness.points(points)
+        )
         results[points], own = runs, runs["auto"]
         each = 1e9 * own["seconds"] / own["entries"] / own["iterations"]
         extra = (own["bytes"] - runs["petsc"]["bytes"]) / own["entries"]

@@ -49,7 +49,9 @@ def short(harness):
         shared = f"-pc_type bjacobi -ksp_rtol 1e-30 -ksp_max_it {its}"
         repeats = min(max(2 * 10**6 // (rows * its), 3), 60)
         solvers = {"PETSc": theirs, "ours": f"{OURS} {ours}"}
-        runs = harness.race(solvers, shared, repeats, problem="convdiff2d", points=points, reuse=True)
+        runs = harness.race(
+            solvers, shared, repeats, problem="convdiff2d", points=points, reuse=True
+        )
         same_work(name, runs["ours"], runs["PETSc"])
         results[name] = runs
     rows = [
@@ -65,7 +67,9 @@ def start(harness):
 
     def seconds(script):
         timed = f"import time; t = time.perf_counter(); {script}; print(time.perf_counter() - t)"
-        return float(subprocess.check_output([sys.executable, "-c", timed], env=launch.environment()))
+        return float(
+            subprocess.check_output([sys.executable, "-c", timed], env=launch.environment())
+        )
 
     repeats = range(harness.request.repeats)
     runs = [harness.output(sys.executable, "-c", START_UP).split()[-2:] for _ in repeats]

@@ -61,7 +61,9 @@ def solution(harness):
             gain = f"{gains[-1]:.2f}×" if best and _solved(ours) else "–"
             summary.append((name, "yes" if _solved(ours) else "no", best or "none", gain))
         summary.append(("geometric mean", "", "", f"{geometric_mean(gains or [1]):.2f}×"))
-        table(f"Restart 60 and 20 kept, {pc}", ["system", "solved", "PETSc's best", "gain"], summary)
+        table(
+            f"Restart 60 and 20 kept, {pc}", ["system", "solved", "PETSc's best", "gain"], summary
+        )
     return results
 
 
@@ -76,17 +78,19 @@ def defaults(harness):
             same_work(name, runs["ours"], runs["KSPGMRES"])
             results.setdefault(pc, {})[name] = runs
             rows[-1] += runs["ours"]["iterations"], f"{runs['ours']['speed_up']:.2f}×"
-    means = [geometric_mean(r["ours"]["speed_up"] for r in own.values()) for own in results.values()]
+    means = [
+        geometric_mean(r["ours"]["speed_up"] for r in own.values()) for own in results.values()
+    ]
     rows.append(["geometric mean", "", f"{means[0]:.2f}×", "", f"{means[1]:.2f}×"])
     table("Restart 30", ["system", "iterations", "Jacobi", "iterations", "block ILU"], rows)
     return results
 
 
 def deflation(harness):
-    """What deflation adds to a product with its orthogonalization, over 420 iterations."""
+    """What deflation adds to a product with its orthogonalization, for at most 420 iterations."""
     results, rows = {}, []
     for name, path in _systems(harness):
-        shared = f"{TOLERANCE} -ksp_rtol 1e-30 -pc_type bjacobi -ksp_max_it 420"
+        shared = f"{TOLERANCE} -ksp_rtol 1e-11 -pc_type bjacobi -ksp_max_it 420"
         solvers = {"plain": f"{OURS} {LONGER}", "deflated": DEFLATED}
         results[name] = runs = harness.race(solvers, shared, problem=path, reuse=True)
         plain, deflated = runs.values()

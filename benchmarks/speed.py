@@ -90,7 +90,8 @@ def memory(harness):
 def latency(harness):
     """A simulation of a large machine: every MPI reduction is delayed."""
     delays = [0, 1e-5, 3e-5, 1e-4, 3e-4, 1e-3]
-    seconds = _run(harness, 
+    seconds = _run(
+        harness,
         "latency",
         ("laplace3d", 32, "-ksp_gmres_restart 60 -ksp_rtol 1e-8"),
         launch.shared_library("probe.c", harness.scratch),

@@ -50,6 +50,10 @@ if ! has_petsc4py .venv/bin/python; then
     fi
 fi
 
+if [[ ${1:-} == *test* ]] && ! command -v g++ >/dev/null; then
+    scripts/apt-install.sh g++ # the tests compile the CUDA kernels for the host
+fi
+
 # petsc4py was compiled against this NumPy, so pip must not replace it.
 .venv/bin/python -c 'import numpy; print(f"numpy=={numpy.__version__}")' >.venv/constraints.txt
 echo "Installing petsc-sstep${1:+[$1]} and the Python packages it needs into .venv"

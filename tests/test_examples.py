@@ -8,8 +8,8 @@ import pytest
 
 from benchmarks.launch import ROOT
 
-from .support import COMPLEX, GMRES, OURS, python, shell_out
 from .basis.test_cuda import why_no_gpu
+from .support import COMPLEX, GMRES, OURS, python, shell_out
 
 pytestmark = pytest.mark.serial
 PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("tutorials/*.md")])
@@ -72,6 +72,24 @@ def test_the_code_of_a_page_runs(page, tmp_path):
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
         assert (page.parent / target).exists(), target
+
+
+@pytest.mark.skipif(COMPLEX, reason="it is the same program")
+def test_the_paired_benchmarks_run(tmp_path):
+    pytest.importorskip("skfem")
+    options = f"solution powers --brief --scale 0.08 --repeats 1 --output {tmp_path}"
+    done = python("-m", "benchmarks", *options.split(), timeout=300)
+    assert done.returncode == 0, done.stderr
+    systems = json.loads((tmp_path / "solution.json").read_text())
+    assert len(systems) == 6
+    assert all(runs["ours (60, 20)"]["residual"] <= 1.05e-8 for runs in systems.values())
+
+
+def test_the_gpu_report_says_when_there_is_no_gpu(tmp_path):
+    if not why_no_gpu():
+        pytest.skip("there is one")
+    assert python("-m", "benchmarks.gpu_report", tmp_path / "report.md").returncode == 1
+    assert "## CUDA in PETSc: failed" in (tmp_path / "report.md").read_text()
 
 
 @pytest.mark.skipif(COMPLEX, reason="it measures the real kernels")

@@ -89,7 +89,7 @@ class Block(Protocol):
         self.release()
 
     def apply(self, stages: Stages, source: int, target: int) -> None:
-        """Run the stages, with one column to read and another to overwrite. Either may be unused."""
+        """Run the stages, with a column to read and one to overwrite. Either may be unused."""
         used = {operand for _, *operands in stages for operand in operands if type(operand) is int}
         lend = {SOURCE: lambda: self.read(source), TARGET: lambda: self.write(target)}
         lent = {role: lend[role]() for role in sorted(used)}

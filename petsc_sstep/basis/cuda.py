@@ -29,7 +29,7 @@ class CudaBlock(Block):
 
     def __init__(self, template: PETSc.Vec) -> None:
         self.rows = template.getLocalSize()
-        # The extra rows stay 0. A rank without rows has some too, as cuBLAS refuses a matrix of none.
+        # The extra rows stay 0. A rank without rows has some too, as cuBLAS needs them.
         self._padded = max(-(-self.rows // WARP), 1) * WARP
         self._device = cupy.cuda.Device(template.__dlpack_device__()[1])
         # CUDA orders the NULL stream with every stream but a non-blocking one.
@@ -121,7 +121,9 @@ class CudaBlock(Block):
         key = V.start, V.stop
         if key not in self._views:
             self._views[key] = PETSc.Mat().createDenseCUDA(
-                (self._padded, width(V)), cudahandle=self._array[:, V].data.ptr, comm=PETSc.COMM_SELF
+                (self._padded, width(V)),
+                cudahandle=self._array[:, V].data.ptr,
+                comm=PETSc.COMM_SELF,
             )
         view = self._views[key]
         # Write access to one column marks the whole Mat as valid on the device.

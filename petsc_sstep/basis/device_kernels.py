@@ -5,7 +5,7 @@ Each launcher returns None where its kernel cannot serve, and the caller takes t
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import cupy
 import numpy as np
@@ -45,7 +45,7 @@ def source(name: str) -> str:
     return (SOURCES / name).read_text().replace('#include "common.cuh"', header)
 
 
-def upload(small: Array, order: str = "F") -> Any:
+def upload(small: Array, order: Literal["C", "F"] = "F") -> Any:
     """Start to copy a small matrix to the device. The host does not wait."""
     return cupy.asarray(np.array(small, SCALAR, order=order), SCALAR, order=order)
 
@@ -93,8 +93,8 @@ class DeviceKernels:
         blocks = min(-(-len(X) // height), self._blocks)
         partials = cupy.empty((max(blocks * rows * w, 1),), SCALAR)
         coefficients = upload(m, "C") if k or R is not None else partials
-        numbers = height, columns, Q.start - first, k, V.start - first, u, R is not None
-        numbers += P.start - first, rows, w, splits  # type: ignore[assignment]
+        update = Q.start - first, k, V.start - first, u, R is not None
+        numbers = height, columns, *update, P.start - first, rows, w, splits
         arguments = X[:, first:], np.int64(len(X)), *map(np.int32, numbers), coefficients, partials
         self._launch("sweep", blocks, (height + 1) * columns * SCALAR.itemsize + sums, arguments)
         return self._sum(partials, blocks, rows * w).reshape((rows, w), order="F")
@@ -116,7 +116,9 @@ class DeviceKernels:
         in_shared = bool(self._height(row, buckets))
         height = self._height(row, buckets * in_shared)
         if not height or (not in_shared and self._height(row, buckets // w * _FEWEST)):
-            return np.hstack([self.sketch(V[:, : w // 2], theta), self.sketch(V[:, w // 2 :], theta)])
+            return np.hstack(
+                [self.sketch(V[:, : w // 2], theta), self.sketch(V[:, w // 2 :], theta)]
+            )
         # The parts are written and read again, so they must be much smaller than V.
         blocks = min(-(-ld // height), self._blocks, max(ld // (16 * d), 1))
         partials = cupy.empty((blocks * d * w,), SCALAR)
@@ -130,7 +132,9 @@ class DeviceKernels:
 
     def _height(self, row_bytes: int, other_bytes: int) -> int:
         """Return the rows of the tallest tile that fits in shared memory; 0 if none does."""
-        return int(min(max((self._shared - other_bytes) // row_bytes - 1, 0) // WARP * WARP, _TALLEST))
+        return int(
+            min(max((self._shared - other_bytes) // row_bytes - 1, 0) // WARP * WARP, _TALLEST)
+        )
 
     def _sum(self, partials: Any, count: int, size: int) -> Array:
         """Add up the thread blocks' parts, and wait for the result."""
@@ -172,7 +176,8 @@ def _check_sweep(kernels: DeviceKernels, X: Any) -> tuple[Any, Any]:
     new = cublas.gemm("N", "N", X, upload(T))
     gram = cupy.asnumpy(cublas.gemm("H", "N", new, new[:, 5:]))
     found = kernels.sweep(X, slice(6, 9), slice(1, 6), C, R, slice(0, 9), slice(5, 9))
-    return np.append(found, cupy.asnumpy(X)), np.append(gram, cupy.asnumpy(new))  # type: ignore[arg-type]
+    assert found is not None
+    return np.append(found, cupy.asnumpy(X)), np.append(gram, cupy.asnumpy(new))
 
 
 def _check_transform(kernels: DeviceKernels, X: Any) -> tuple[Any, Any]:

@@ -1,7 +1,7 @@
 """The block in host memory, worked on by the C kernels."""
 
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from petsc4py import PETSc
@@ -21,10 +21,13 @@ class FusedBlock(HostBlock):
     Those that a single step makes are the kernels themselves, bound to the array.
     """
 
+    dots = square = scale = recur = combine = transform = cast(Any, None)  # see `resize`
+
     def __init__(self, template: PETSc.Vec, kernels: Any) -> None:
         super().__init__(template)
         self.description = f"host memory, fused kernels ({kernels.__name__.rpartition('_')[2]})"
         self.kernels = kernels
+        self.lent: tuple[Any, ...] = ()  # what the kernels need to lend columns to PETSc
 
     def resize(self, columns: int) -> None:
         super().resize(columns)
@@ -33,13 +36,13 @@ class FusedBlock(HostBlock):
         if self._aliases:
             functions = address("VecPlaceArray"), address("VecResetArray")
             memory = self.array.ctypes.data, self.padded * SCALAR.itemsize
-            self._lent = *functions, *memory, *(v.handle for v in self._aliases), *self._aliases
+            self.lent = *functions, *memory, *(v.handle for v in self._aliases), *self._aliases
 
     def apply(self, stages: Stages, source: int, target: int) -> None:
-        if self._copied and self._copies_needed():
+        if self.copies_columns():
             super().apply(stages, source, target)
         else:
-            self.kernels.apply(self._lent, stages, source, target)
+            self.kernels.apply(self.lent, stages, source, target)
 
     def destroy(self) -> None:
         super().destroy()

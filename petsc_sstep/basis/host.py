@@ -42,7 +42,7 @@ class HostBlock(Block):
         self._columns = list(self.array[: self.rows].T)
 
     def read(self, column: int) -> PETSc.Vec:
-        if self._copies_needed():
+        if self.copies_columns():
             self._copies[0].setArray(self._columns[column])
             return self._copies[0]
         self._reading = True
@@ -51,7 +51,7 @@ class HostBlock(Block):
 
     def write(self, column: int) -> PETSc.Vec:
         self._writing = column
-        if self._copies_needed():
+        if self.copies_columns():
             return self._copies[1]
         self._aliases[1].placeArray(self._columns[column])
         return self._aliases[1]
@@ -60,7 +60,7 @@ class HostBlock(Block):
         if self._reading:
             self._aliases[0].resetArray()
         if self._writing is not None:
-            if self._copies_needed():
+            if self.copies_columns():
                 self._columns[self._writing][:] = self._copies[1].getArray(readonly=True)
             else:
                 self._aliases[1].resetArray()
@@ -95,7 +95,8 @@ class HostBlock(Block):
         for name in "array", "_columns", "_memory":
             vars(self).pop(name, None)
 
-    def _copies_needed(self) -> bool:
+    def copies_columns(self) -> bool:
+        """Tell whether a column is lent by way of a copy."""
         return self._copied and (self.ghosts or not self._aliases)
 
     def _destroy_views(self) -> None:

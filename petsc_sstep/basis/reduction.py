@@ -3,6 +3,7 @@
 from array import array
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,9 @@ class Reducer:
     def __init__(self, comm: PETSc.Comm) -> None:
         self.count = 0
         self._comm = mpi.communicator(comm)
-        self._in_place = mpi.load().IN_PLACE if self._comm.size > 1 else None
+        self.allreduce: Any = None  # in place, and uncounted; None on one rank
+        if self._comm.size > 1:
+            self.allreduce = partial(self._comm.Allreduce, mpi.load().IN_PLACE)
         self._waiting: list[Sum] = []
 
     def later(self, local: Array) -> Sum:
@@ -63,8 +66,8 @@ class Reducer:
     def sum_in_place(self, vector: Any) -> None:
         """Sum a contiguous vector, by itself."""
         self.count += 1
-        if self._in_place is not None:
-            self._comm.Allreduce(self._in_place, vector)
+        if self.allreduce is not None:
+            self.allreduce(vector)
 
     def totals(self, *values: float) -> list[float]:
         """Return the sums of a few real numbers."""

@@ -6,6 +6,7 @@
 import _signal  # type: ignore[import-not-found]  # `signal` adds 10 µs of enums to each call
 import _thread
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from ..kernels.compiled import compiled
@@ -16,6 +17,7 @@ class _Watch:
 
     def __init__(self) -> None:
         self.seen = False
+        self.is_seen = partial(getattr, self, "seen")
         self._passed_on = False  # the last solve ended by an interrupt
         self._early = False
         self._handler: Any = None  # the application's, while ours stands in

@@ -53,7 +53,7 @@ def fetch(name: str, handle: int, index: int = -1) -> int:
 
 @compiled
 def query(function: int, handle: int, index: int = -1) -> tuple[int, int]:
-    """Call a getter, with `index` as a second argument unless it is negative; return its code too."""
+    """Return a getter's code and result. `index` is a second argument, unless it is negative."""
     result, indices = ctypes.c_int64(), [ctypes.c_ssize_t(index)] * (index >= 0)
     getter = ctypes.PYFUNCTYPE(ctypes.c_int)(function)
     return getter(Handle(handle), *indices, ctypes.byref(result)), result.value

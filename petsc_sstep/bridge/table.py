@@ -127,7 +127,12 @@ def _confirmed_offset() -> int | None:
 def _reaches_eigenvalues(scratch: PETSc.KSP, table: Any) -> bool:
     """Tell the eigenvalues' slot from its neighbours."""
     reached: list[int] = []
-    probe = ctypes.PYFUNCTYPE(ctypes.c_int, Handle)(lambda handle: reached.append(handle) or 0)
+
+    def note(handle: int) -> int:
+        reached.append(handle)
+        return 0
+
+    probe = ctypes.PYFUNCTYPE(ctypes.c_int, Handle)(note)
     table[_EIGEN] = ctypes.cast(probe, Handle)
     scratch.setComputeEigenvalues(True)
     values = ctypes.byref(Real())
@@ -194,6 +199,8 @@ def _callback(slot: int, function: Callable[..., None]) -> Any:
 
 
 _CALLBACKS = {
-    slot: _callback(slot, function)
-    for slot, function in {_BUILD: _build, _SINGULAR: _singular, _EIGEN: _eigen, _RITZ: _ritz}.items()
+    _BUILD: _callback(_BUILD, _build),
+    _SINGULAR: _callback(_SINGULAR, _singular),
+    _EIGEN: _callback(_EIGEN, _eigen),
+    _RITZ: _callback(_RITZ, _ritz),
 }

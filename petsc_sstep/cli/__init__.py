@@ -103,8 +103,14 @@ def _parser() -> argparse.ArgumentParser:
     )
     for command, repeats in (compare, 1), (tune, 2):
         command.add_argument(
-            "--repeats", type=_positive, default=repeats, metavar="N", help="take the best of N solves"
+            "--repeats",
+            type=_positive,
+            default=repeats,
+            metavar="N",
+            help="take the best of N solves",
         )
         command.add_argument("--json", metavar="FILE", help="write the results as JSON")
-        command.add_argument("--plot", metavar="FILE", help="plot convergence and time (matplotlib)")
+        command.add_argument(
+            "--plot", metavar="FILE", help="plot convergence and time (matplotlib)"
+        )
     return parser

@@ -58,7 +58,9 @@ def compare(request: Namespace) -> int:
     if options.read_database("").get("deflate") and not (request.schemes or given):
         schemes = [scheme for scheme in schemes if SCHEMES[scheme]().exact]
     for scheme in schemes:
-        options.settle({**options.read_database(""), "ortho": options.OPTIONS["ortho"].parse(scheme)})
+        options.settle(
+            {**options.read_database(""), "ortho": options.OPTIONS["ortho"].parse(scheme)}
+        )
     report.check_outputs(request)
     user_options = PETSc.Options().getAll()
     baseline = "fgmres" if options.read_database("").get("flexible") else "gmres"

@@ -19,7 +19,14 @@ _OPENERS: dict[bytes, Callable[..., Any]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
-_DAMAGE = EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, zipfile.BadZipFile, tarfile.TarError
+_DAMAGE = (
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    gzip.BadGzipFile,
+    zipfile.BadZipFile,
+    tarfile.TarError,
+)
 _HEAD = 1024  # bytes that tell the format
 _MEMBERS = 1000
 _MATRICES = {".mtx", ".mm", ".mat", ".npz", ".rb", ".hb", ".rua", ".rsa", ".rza", ".cua", ".csa"}
@@ -94,12 +101,17 @@ def _read_archive(
         path = PurePosixPath(name.lower().removesuffix(".gz"))
         if path.suffix in _MATRICES and not path.name.startswith("."):  # macOS adds ._NAME
             stems[path.stem] = name
-    sides = {stem for stem in stems if stem in ("b", "rhs") or stem.endswith(("_b", "_rhs", "_rhs1"))}
+    sides = {
+        stem for stem in stems if stem in ("b", "rhs") or stem.endswith(("_b", "_rhs", "_rhs1"))
+    }
     main = [s for s in stems.keys() - sides if not any(s.startswith(f"{o}_") for o in stems)]
     if len(main) != 1:
         found = ", ".join(sorted(stems[stem] for stem in main)) or "none"
         raise ValueError(f"the archive must hold one matrix, such as NAME.mtx, and it has {found}")
-    wanted = [main[0], *sorted(sides & {"b", "rhs", *(main[0] + e for e in ("_b", "_rhs", "_rhs1"))})]
+    wanted = [
+        main[0],
+        *sorted(sides & {"b", "rhs", *(main[0] + e for e in ("_b", "_rhs", "_rhs1"))}),
+    ]
     objects: list[Any] = []
     for name in (stems[stem] for stem in wanted[:2]):
         check_bytes(sizes[name], limit, name)

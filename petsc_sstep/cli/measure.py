@@ -57,8 +57,6 @@ def measure(
     ksp.setFromOptions()
     for name in options:
         database.setValue(name, before[name]) if name in before else database.delValue(name)
-    if deadline < math.inf:
-        ksp.setMonitor(lambda ksp, iteration, _: _stop_if_late(ksp, iteration, start + deadline))
     ksp.setConvergenceHistory(min(2 * ksp.max_it + 2, 10**6))
     line = _ProgressLine(solver) if progress or sys.stderr.isatty() else None
     if line is not None:
@@ -69,6 +67,8 @@ def measure(
         x.zeroEntries()
         ksp.getComm().barrier()
         reductions, start = _logged_reductions(), time.perf_counter()
+        if deadline < math.inf:
+            ksp.setMonitor(lambda ksp, k, _: _stop_if_late(ksp, k, start + deadline))
         ksp.solve(b, x)
         seconds = world().bcast(time.perf_counter() - start)
         reductions = _logged_reductions() - reductions

@@ -48,7 +48,9 @@ def write(request: Namespace, A: PETSc.Mat, runs: list[Run], results: dict[str, 
             "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
             **results,
         }
-        system.on_first_rank(lambda: Path(request.json).write_text(json.dumps(whole, indent=1) + "\n"))
+        system.on_first_rank(
+            lambda: Path(request.json).write_text(json.dumps(whole, indent=1) + "\n")
+        )
     if request.plot:
         from . import plot
 

@@ -144,7 +144,8 @@ def _row(entrant: _Entrant) -> str:
     if not entrant.runs:
         return f"{entrant.name:<24}{'-':>10}{'-':>15}{memory}{'-':>10}  {entrant.outcome}"
     run, note = entrant.best, f"  {entrant.outcome}" * (entrant.outcome != "solved")
-    return f"{run.solver:<24}{run.iterations:>10}{run.true_residual:>15.2e}{memory}{run.seconds:>10.3f}{note}"
+    counts = f"{run.solver:<24}{run.iterations:>10}{run.true_residual:>15.2e}"
+    return f"{counts}{memory}{run.seconds:>10.3f}{note}"
 
 
 def _record(entrant: _Entrant) -> dict[str, Any]:

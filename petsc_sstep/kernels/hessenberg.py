@@ -25,8 +25,8 @@ def project(
     `so_far` is the product of the earlier d for this w, or 0 if there were none.
 
     Returns d and a weight. If over `least` of w's square remains, the new w has norm 1, u gets the
-    next entry of the solution of Kᴴu = e₁, and the weight is that entry's size. Otherwise the weight
-    is −1, and w needs another projection; d is then 0 if w is zero, and NaN if it is not finite.
+    next entry of the solution of Kᴴu = e₁, and the weight is that entry's size. Otherwise it is −1,
+    and w needs another projection; d is then 0 if w is zero, and NaN if it is not finite.
     """
     n = j + 1
     gram, inner, square = products[0 : 2 * n : 2], products[1 : 2 * n : 2], products[2 * n + 1].real
@@ -78,7 +78,7 @@ def residual_norms(K: Array, R2: Array | None) -> list[float]:
 def plain_minimizer(
     K: Array, Z: Array, R2: Array | None, beta: float, y: Array, coordinates: Array
 ) -> tuple[int, float]:
-    """Fill in the minimizer y and Zy, up to any zero pivot. Return that many steps, and `weight`."""
+    """Fill in the minimizer y and Zy up to any zero pivot. Return those steps, and `weight`."""
     R, g = triangularized(K, R2)
     k = small.leading(R.diagonal() != 0)
     y[:k] = small.solve(R[:k, :k], beta * g[:k])
@@ -97,7 +97,7 @@ def operator_norm(K: Array, Z: Array) -> float:
 def triangularized(K: Array, R2: Array | None) -> tuple[Array, Array]:
     """Return the upper triangular R and the g for which the problem is to minimize ‖βg − Ry‖."""
     M = K if R2 is None else R2 @ K
-    R = np.linalg.qr(np.roll(M, -1, axis=1), "r")
+    R = np.asarray(np.linalg.qr(np.roll(M, -1, axis=1), "r"))
     return R[:, :-1], R[:, -1]
 
 

@@ -13,6 +13,7 @@ from .state import State
 from .step_size import SINGLE
 
 _SHIFTS = 15  # wider blocks repeat them
+_FORESIGHT = 3  # times the iterations done: how far a rate of convergence is relied on
 _NEAR = 1.05  # a forecast within this factor of the tolerance is worth the exact norms
 _INTERRUPTED = int(Reason.DIVERGED_MAX_IT)  # the one failure that an outer solver lets pass
 
@@ -87,25 +88,22 @@ class Cycle:
             if reason or krylov.invariant or krylov.not_finite or self.steps != krylov.steps:
                 return reason
         norms = [self.estimate]
-        count = max(state.step_size.next_look - progress.iterations, 1)
-        take, apply = state.space.single_steps.take, state.operator.apply
-        for _ in range(krylov.room_for_single_steps(min(count, state.space.steps - self.steps))):
-            if reason := progress.monitor():
-                return reason
-            outcome = take(apply, state.alarm())
-            if outcome < 0:
-                return self._after_failed_step(outcome)
-            widths.append(1)
-            if state.settings.monitor:
-                self._print_block(1, [1.0], 0)
-            self.steps += 1
-            self.estimate = self.beta * outcome
-            if reason := progress.iterate(self.estimate):
-                return reason
-            norms.append(self.estimate)
-        self._forecast = self.estimate
-        state.step_size.observe_norms(norms)
-        return 0
+        count = (
+            1 if state.settings.monitor else max(state.step_size.next_look - progress.iterations, 1)
+        )
+        count = krylov.room_for_single_steps(min(count, state.space.steps - self.steps))
+        reason, outcome = state.space.single_steps.run(
+            count, self, progress, state.operator, state.quick_alarm(), norms
+        )
+        widths += [1] * (len(norms) - 1)
+        self.estimate = self._forecast = norms[-1]
+        if state.settings.monitor and len(norms) > 1:
+            self._print_block(1, [1.0], 0)
+        if outcome < 0:
+            return self._after_failed_step(outcome)
+        if not reason:
+            state.step_size.observe_norms(norms)
+        return reason
 
     def problem(self) -> Problem:
         """Return the small problem at the last reported iteration."""
@@ -131,7 +129,7 @@ class Cycle:
         room = min(settings.big_step - krylov.steps % settings.big_step, self._room())
         left = progress.left + self.steps - krylov.steps
         reduction = progress.tolerance / self._forecast if self._forecast else 1.0
-        self._consider_copy(step_size.remaining(left, reduction) if generated > 1 else 0)
+        self._consider_copy(min(step_size.remaining(left, reduction), _FORESIGHT * generated))
         if not room or not settings.adaptive:
             return min(settings.step, room)
         if varies:

@@ -14,8 +14,9 @@ from .state import State
 from .verification import Outcome
 
 # The kept relation is never recomputed. It is dropped when the true residual's norm is this far
-# from the estimate, since the part of it outside the kept space would never be reduced.
-_PARTED = 0.01
+# from the estimate, since the part of it outside the kept space would never be reduced. Dropping it
+# any sooner costs products: by now, that part is most of the residual, and it is only noise.
+_PARTED = 0.5
 _DEFECT = EPSILON**0.6  # of the relation, beside ‖H‖: more than a wide block's own errors
 
 

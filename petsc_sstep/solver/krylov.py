@@ -49,7 +49,8 @@ class KrylovSpace:
         self._stepping = self._opening = False
         self.kept = 0 if kept is None else len(kept) - 1
         basis.size = basis.finished = n = self.kept + 1
-        basis.coordinates[:, :, :n] = 0
+        if state.settings.deflate:
+            basis.coordinates[:, :, :n] = 0
         if kept is None:
             basis.block.scale(self._space.spare, 1 / beta, 0)
             basis.coordinates[0, 0, 0] = 1
@@ -131,7 +132,7 @@ class KrylovSpace:
         self._guarded(self._state.scheme.finish, self._basis)
 
     def metric(self, wait: bool) -> Array | None:
-        """Return R₂ for the leading columns; with `wait`, for all that remain. None is I for all."""
+        """Return R₂ for the leading columns; with `wait`, for all of them. None is I for all."""
         if self._basis.finished < self._basis.size:
             R2 = self._guarded(self._state.scheme.metric, self._basis, wait)
             if R2 is not None:

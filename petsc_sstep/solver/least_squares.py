@@ -45,10 +45,12 @@ class Problem(NamedTuple):
         and the error of its estimate smallest together.
         """
         (K, R2), Z = self._triangular(), self.Z
-        y, coordinates = np.zeros(len(Z), SCALAR), np.zeros(len(Z), SCALAR)
+        y, coordinates = np.empty(len(Z), SCALAR), np.empty(len(Z), SCALAR)
         k, weight = hessenberg.plain_minimizer(K, Z, R2, beta, y, coordinates)
+        if k < len(Z):
+            y, coordinates = y[:k], coordinates[:k]
         if not k or (not noise and small.is_finite(y)):
-            return Solution(y[:k], coordinates[:k], weight)
+            return Solution(y, coordinates, weight)
         with np.errstate(all="ignore"):
             R, g = hessenberg.triangularized(K, R2)
             g = beta * g

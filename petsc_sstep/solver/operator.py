@@ -56,7 +56,9 @@ class Operator:
         if side == _SYMMETRIC:
             if transpose:
                 raise ValueError("a transposed solve needs -ksp_pc_side left or right")
-            left, right = (self._prepared(f, 1) for f in (pc.applySymmetricLeft, pc.applySymmetricRight))
+            left, right = (
+                self._prepared(f, 1) for f in (pc.applySymmetricLeft, pc.applySymmetricRight)
+            )
         elif side == _RIGHT:
             right = self._prepared(pc.applyTranspose if transpose else pc.apply, 1)
         else:
@@ -86,11 +88,14 @@ class Operator:
         """Set column j + 1 to Op times column j."""
         if self._space.powers.copy is not None:
             self._apply_copy(j, _BARE)
-        elif self._directions is not None:
-            self.apply_in_petsc(j, j + 1)
         else:
-            self.products += 1
-            self._block.apply(self._stages, j, j + 1)
+            self.apply_in_petsc(j, j + 1)
+
+    def plain_stages(self) -> Stages | None:
+        """Return the stages of `apply`, if it is no more than those. The caller counts products."""
+        return (
+            self._stages if self._space.powers.copy is None and self._directions is None else None
+        )
 
     def generate(self, j: int, steps: list[Step]) -> None:
         """Set the columns after column j, by these steps of a recurrence."""
@@ -118,7 +123,9 @@ class Operator:
         direction = self._directions.write(source)
         self._block.apply(((self.right or _copy, SOURCE, direction),), source, target)
         self._directions.release()
-        self._block.apply(((self._multiply, self._directions.read(source), TARGET),), source, target)
+        self._block.apply(
+            ((self._multiply, self._directions.read(source), TARGET),), source, target
+        )
         self._directions.release()
 
     def residual(self, x: PETSc.Vec | None) -> float:

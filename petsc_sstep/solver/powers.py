@@ -1,12 +1,12 @@
 """When our own copy of the matrix makes the products, and how it is kept from going stale."""
 
 import math
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..basis import Apply, Block, Reducer
+from ..basis import Apply, Reducer
 from ..basis.fused import FusedBlock
 from ..basis.sliced import Census, Exchange, SlicedMatrix, survey
 from ..bridge import aij
@@ -14,24 +14,17 @@ from ..kernels.compiled import WHY_MISSING
 from ..kernels.small import SCALAR, Array
 from .settings import Settings
 
-# A copy costs about ten of PETSc's products, and then saves a third or more of each. The margin is
+if TYPE_CHECKING:
+    from .operator import Operator
+    from .workspace import Workspace
+
+# A copy costs 6 to 12 of PETSc's products, and then saves about half of each. The margin is
 # for a solve that ends sooner than predicted.
 _REPAYING = 40  # products still to come
 _FIXED_COST = 3e6  # of the scatter and the reductions, in entries multiplied
 _FEWEST_ROWS = 2000  # a rank; with fewer, the extra calls cost more than the kernel saves
 _AWKWARD = 0.25  # a larger share of such entries leaves the kernel little to gain
 _TOO_SHORT = "the solve was too short to repay a copy of the matrix"
-
-
-class Factors(Protocol):
-    """Op = L·A·R, as `Operator` has it."""
-
-    ksp: PETSc.KSP
-    mat: PETSc.Mat
-    left: Apply | None
-    right: Apply | None
-    transpose: bool
-    is_diagonal: bool  # whether L and R are, so that the copy can be of all of Op
 
 
 class Powers:
@@ -65,11 +58,11 @@ class Powers:
         """Tell whether to `consider` a copy, with this many products to come."""
         return self.copy is None and products >= self._needed
 
-    def consider(self, operator: Factors, space: Any, products: float) -> None:
+    def consider(self, operator: "Operator", space: "Workspace", products: float) -> None:
         """Start to use a copy, built or reused, if that is possible and pays. Collective."""
         if obstacle := self._obstacle(operator, space):
             return self._refuse(obstacle)
-        block, rows = space.block, aij.Rows(operator.mat)
+        block, rows = cast(FusedBlock, space.block), aij.Rows(operator.mat)
         plain = rows.is_plain() and operator.mat.isAssembled()
         plain = plain and operator.mat.getLocalSize() == (block.rows,) * 2 and block.rows < 2**31
         diagonals = _diagonals(operator, space)
@@ -88,9 +81,8 @@ class Powers:
             return self._refuse(obstacle)
         self.copy, self._made_from = self._kept, (states, *diagonals)
         self._rows, self._signature = rows, _signature(operator.ksp)
-        fused = "shifts and preconditioner" if operator.is_diagonal and any(
-            diagonal is not None for diagonal in diagonals
-        ) else "shifts"  # fmt: skip
+        folded = any(diagonal is not None for diagonal in diagonals)
+        fused = "shifts and preconditioner" if folded else "shifts"
         self.status = f"fused kernel with the {fused}, on a copy of {self._bytes / 2**20:.3g} MiB"
 
     def is_stale(self, ksp: PETSc.KSP) -> bool:
@@ -121,7 +113,7 @@ class Powers:
             self.exchange.destroy()
         self.copy = self._kept = self.exchange = None
 
-    def _obstacle(self, operator: Factors, space: Any) -> str | None:
+    def _obstacle(self, operator: "Operator", space: "Workspace") -> str | None:
         """Return what rules a copy out, from what is the same on all ranks."""
         kind = operator.mat.getType()
         if operator.transpose:
@@ -136,7 +128,7 @@ class Powers:
             return "the matrix is too small to repay a copy"
         return None
 
-    def _pays(self, census: Census, space: Any, products: float) -> bool:
+    def _pays(self, census: Census, space: "Workspace", products: float) -> bool:
         ranks = space.work.getComm().getSize()
         if census.bytes > _basis_bytes(space):
             self.retire("a copy of the matrix would be larger than the basis")
@@ -146,7 +138,9 @@ class Powers:
             self._needed = _REPAYING + _FIXED_COST * ranks / max(census.entries, 1)
         return products >= self._needed
 
-    def _build(self, space: Any, rows: aij.Rows, diagonals: list[Array | None]) -> str | None:
+    def _build(
+        self, space: "Workspace", rows: aij.Rows, diagonals: list[Array | None]
+    ) -> str | None:
         self.destroy()
         left, right = diagonals
         right_ghosts = None
@@ -158,7 +152,7 @@ class Powers:
                 self.exchange.end(space.work)
                 right_ghosts = self.exchange.values
         try:
-            copy = SlicedMatrix(space.block, rows, [left, right, right_ghosts])
+            copy = SlicedMatrix(cast(FusedBlock, space.block), rows, [left, right, right_ghosts])
             local = False, copy.depth == 1, copy.census.bytes
         except MemoryError:
             local = True, True, 0.0
@@ -176,11 +170,11 @@ class Powers:
         self.retire(why)
 
 
-def _basis_bytes(space: Any) -> int:
+def _basis_bytes(space: "Workspace") -> int:
     return int((space.steps + 2) * space.work.getSize() * SCALAR.itemsize)
 
 
-def _diagonals(operator: Factors, space: Any) -> list[Array | None]:
+def _diagonals(operator: "Operator", space: "Workspace") -> list[Array | None]:
     """Read a Jacobi preconditioner by applying it: no state tells when it has changed."""
 
     def read(apply: Apply | None) -> Array | None:

@@ -9,13 +9,15 @@ from ..bridge.traps import Traps
 
 Reason = PETSc.KSP.ConvergedReason
 _NO_NORM = PETSc.KSP.NormType.NONE
+_NONE_LEFT = int(Reason.DIVERGED_MAX_IT)
 
 
 class Progress:
     """Calls the history, the monitors and the convergence test.
 
     With m for history and monitors, c for the test, restart 3 and 7 iterations, the order is
-    ``m0 c0 c1 m1 c2 m2 c3 | m3 c3 c4 m4 c5 m5 c6 | m6 c6 c7 m7``.
+    ``m0 c0 c1 m1 c2 m2 c3 | m3 c3 c4 m4 c5 m5 c6 | m6 c6 c7 m7``. `kernels/c/steps.c`
+    repeats `monitor` and `iterate`.
 
     Attributes
     ----------
@@ -28,12 +30,12 @@ class Progress:
     def __init__(self, ksp: PETSc.KSP, traps: Traps) -> None:
         self.iterations = self.left = 0
         self.tests_norms = ksp.getNormType() != _NO_NORM
-        self._ksp = ksp
-        self._monitor = traps.restored_in(ksp.monitor)
-        self._test = traps.restored_in(ksp.callConvergenceTest)
-        self._unmonitored: float | None = None
+        self.ksp = ksp
+        self.call_monitors = traps.restored_in(ksp.monitor)
+        self.call_test = traps.restored_in(ksp.callConvergenceTest)
+        self.unmonitored = -1.0  # the last norm, until the monitors have seen it
         self._first_norm: float | None = None
-        self._least_refused = math.inf  # by the test
+        self.least_refused = math.inf  # by the test
         self._tolerance: float | None = None
 
     @property
@@ -42,50 +44,54 @@ class Progress:
         if self._tolerance is None:
             self._tolerance = self._find_tolerance(self._first_norm or 0.0)
         # A test that goes on below it has a rule of its own.
-        return self._tolerance if self._least_refused >= self._tolerance else 0.0
+        return self._tolerance if self.least_refused >= self._tolerance else 0.0
 
     def begin_cycle(self, norm: float) -> int:
         """Report a recomputed norm; return the reason to stop, or 0."""
-        self._ksp.setResidualNorm(norm)
-        self._unmonitored, self._first_norm = norm, self._first_norm or norm
+        self.ksp.setResidualNorm(norm)
+        self.unmonitored, self._first_norm = norm, self._first_norm or norm
         return self.monitor() or (self._judge(norm) if norm else int(Reason.CONVERGED_ATOL))
 
     def iterate(self, norm: float) -> int:
         """Test the next iteration's norm; return the reason to stop, or 0."""
         self.iterations += 1
-        self._unmonitored = norm
-        self._ksp.setIterationNumber(self.iterations)
-        self._ksp.setResidualNorm(norm)
+        self.unmonitored = norm
+        self.ksp.setIterationNumber(self.iterations)
+        self.ksp.setResidualNorm(norm)
         return self._judge(norm)
 
     def monitor(self) -> int:
         """Log and monitor the last iteration, once. Return the reason, if a monitor set one."""
-        norm = self._unmonitored
-        if norm is not None:
-            self._unmonitored = None
-            self._ksp.logConvergenceHistory(norm)
-            self._monitor(self.iterations, norm)
-        reason: int = self._ksp.getConvergedReason()
+        norm = self.unmonitored
+        if norm >= 0:
+            self.unmonitored = -1.0
+            self.ksp.logConvergenceHistory(norm)
+            self.call_monitors(self.iterations, norm)
+        reason: int = self.ksp.getConvergedReason()
         return reason
 
     def end(self, reason: int, finite: bool = True) -> None:
         """Store the reason, once the solution is in place, and monitor the last iteration."""
-        self._ksp.setConvergedReason(reason)
+        self.ksp.setConvergedReason(reason)
         self.monitor()
         if not finite:
-            self._ksp.setResidualNorm(math.inf)
+            self.ksp.setResidualNorm(math.inf)
+
+    def note_left(self, left: int) -> int:
+        """Note how many iterations are still allowed; return the reason to stop, or 0."""
+        self.left = left
+        return 0 if left > 0 else _NONE_LEFT
 
     def _judge(self, norm: float) -> int:
-        reason: int = self._test(self.iterations, norm)
+        reason: int = self.call_test(self.iterations, norm)
         if reason:
             return reason
-        self.left = self._ksp.max_it - self.iterations  # a callback may have changed it
-        if norm < self._least_refused:
-            self._least_refused = norm
-        return 0 if self.left > 0 else int(Reason.DIVERGED_MAX_IT)
+        if norm < self.least_refused:
+            self.least_refused = norm
+        return self.note_left(self.ksp.max_it - self.iterations)  # a callback may have changed it
 
     def _find_tolerance(self, first_norm: float) -> float:
-        ksp = self._ksp
+        ksp = self.ksp
         if not self.tests_norms:
             return 0.0
         if not ksp.getInitialGuessNonzero() or not has_default_test(ksp):

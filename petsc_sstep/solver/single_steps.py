@@ -8,15 +8,24 @@ it remains; then it is projected again.
 
 import math
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..basis import Basis, Reducer
+from ..basis.fused import FusedBlock
 from ..kernels.hessenberg import project
 from ..kernels.small import EPSILON, SCALAR, enlarged
+from .progress import Progress
+
+if TYPE_CHECKING:
+    from .cycle import Cycle
+    from .operator import Operator
 
 _LEAST = EPSILON ** (1 / 3)  # of a square: Pythagoras's theorem then keeps two thirds of the digits
-_PROJECTIONS = range(4)  # two are enough, unless the column is in the span or was too small to square
+_PROJECTIONS = range(
+    4
+)  # two are enough, unless the column is in the span or was too small to square
 
 # What `take` returns in place of a norm.
 ALARM, INVARIANT, NOT_FINITE = -1.0, -2.0, -3.0
@@ -39,6 +48,7 @@ class SingleSteps:
         self._u = np.append(self._u, np.zeros(columns - len(self._u), SCALAR))
         self._matrices = self._E, self._K, self._Z, self._u
         message, coefficients = np.zeros(2 * columns + 1, SCALAR), np.zeros(columns, SCALAR)
+        self._whole = message, *self._matrices, coefficients
         self._views = [(message[: 2 * n + 3], coefficients[:n]) for n in range(columns)]
 
     def begin(self) -> None:
@@ -54,6 +64,32 @@ class SingleSteps:
             except np.linalg.LinAlgError:
                 u = np.full(n, np.inf)
             self._u[:n], self._length = u, float(np.hypot.reduce(abs(u)))
+
+    def run(
+        self,
+        count: int,
+        cycle: "Cycle",
+        progress: Progress,
+        operator: "Operator",
+        alarm: Callable[[], bool],
+        norms: list[float],
+    ) -> tuple[int, float]:
+        """Take and report up to `count` steps, and append their residual norms.
+
+        Return the reason to stop, or 0; and what `take` last returned, which may have ended it.
+        """
+        outcome = 0.0
+        for _ in range(count):
+            if reason := progress.monitor():
+                return reason, outcome
+            outcome = self.take(operator.apply, alarm())
+            if outcome < 0:
+                break
+            cycle.steps += 1
+            norms.append(cycle.beta * outcome)
+            if reason := progress.iterate(norms[-1]):
+                return reason, outcome
+        return 0, outcome
 
     def take(self, apply: Callable[[int], None], alarm: bool) -> float:
         """Append Op times the last column. Return the relative residual norm.
@@ -96,3 +132,47 @@ class SingleSteps:
     def forget(self) -> None:
         """Drop that update."""
         self._divisor = 0.0
+
+
+class CompiledSingleSteps(SingleSteps):
+    """The same for a `FusedBlock`, with the loop in C: see `kernels/c/steps.c`."""
+
+    _block: FusedBlock
+
+    def reserve(self, columns: int) -> None:
+        super().reserve(columns)
+        shared = self._block.lent, self._views, self._reducer.allreduce, self._basis
+        self._fixed = self._block.array, *self._whole, _LEAST, *shared
+
+    def run(
+        self,
+        count: int,
+        cycle: "Cycle",
+        progress: Progress,
+        operator: "Operator",
+        alarm: Callable[[], bool],
+        norms: list[float],
+    ) -> tuple[int, float]:
+        block, basis = self._block, self._basis
+        stages = None if block.copies_columns() else operator.plain_stages()
+        size, reported = basis.size, len(norms)
+        calls = progress.ksp, progress.call_monitors, progress.call_test, stages or operator.apply
+        seen = progress.unmonitored, progress.least_refused
+        start = size, progress.iterations, cycle.beta, self._divisor, self._length, *seen
+        reason, outcome, left, reductions, *end = block.kernels.single_steps(
+            self._fixed, cycle, *calls, alarm, start, count, norms
+        )
+        progress.iterations, self._divisor, self._length = end[:3]
+        progress.unmonitored, progress.least_refused = end[3:]
+        basis.finished = basis.size
+        self._reducer.count += reductions
+        if stages:
+            operator.products += len(norms) - reported + (outcome < 0)
+        return reason or (progress.note_left(left) if len(norms) > reported else 0), outcome
+
+
+def single_steps(basis: Basis, reducer: Reducer) -> SingleSteps:
+    """Return the single steps that suit the basis's block."""
+    return (CompiledSingleSteps if isinstance(basis.block, FusedBlock) else SingleSteps)(
+        basis, reducer
+    )

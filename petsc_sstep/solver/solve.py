@@ -22,6 +22,7 @@ class Solve:
         self._verifier = Verifier(state, x)
         self._cycle: Cycle | None = None
         self._longest = 0
+        self._wants_ritz_pairs: bool | None = None
 
     def run(self) -> None:
         """Solve, leaving the result in x and the reason in the KSP."""
@@ -53,8 +54,7 @@ class Solve:
             outcome = verifier.conclude(cycle, self._remember(cycle), reason)
             if outcome.reason:
                 return outcome.reason
-            if cycle.steps == state.space.steps and table.wants_ritz_pairs(state.ksp):
-                self._spectrum.save(cycle.problem())
+            self._save_for_ritz_pairs(cycle)
             kept = deflation.compress(state, cycle, outcome)
             norm, beta = outcome.norm, outcome.norm if kept is None else cycle.estimate
             state.step_size.observe_cycle(norm / cycle.beta)
@@ -77,6 +77,12 @@ class Solve:
             self._longest = len(problem.Z)
             self._state.statistics._ritz = problem.ritz_values
         return problem
+
+    def _save_for_ritz_pairs(self, cycle: Cycle) -> None:
+        if self._wants_ritz_pairs is None:
+            self._wants_ritz_pairs = table.wants_ritz_pairs(self._state.ksp)
+        if self._wants_ritz_pairs and cycle.steps == self._state.space.steps:
+            self._spectrum.save(cycle.problem())
 
     def _explain_failure(self) -> int:
         """Return the reason for an Inf or a NaN: the preconditioner may have failed on one rank."""

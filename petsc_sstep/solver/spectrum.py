@@ -39,7 +39,11 @@ class Spectrum:
             space.block.read(j).copy(self._vectors[j])
             space.block.release()
         with np.errstate(all="ignore"):
-            V = small.identity(k) if problem.R2 is None else small.inverse_columns(problem.R2[:k, :k], 0)
+            V = (
+                small.identity(k)
+                if problem.R2 is None
+                else small.inverse_columns(problem.R2[:k, :k], 0)
+            )
             self._saved = problem.hessenberg(), space.shortcuts.stored(V)
 
     @np.errstate(all="ignore")
@@ -52,8 +56,9 @@ class Spectrum:
 
     def eigenvalues(self) -> list[complex]:
         """Return the Ritz values by ascending real part."""
-        values = [] if self.problem is None else self.problem().ritz_values()
-        return sorted(map(complex, values), key=lambda value: value.real)
+        if self.problem is None:
+            return []
+        return sorted(map(complex, self.problem().ritz_values()), key=lambda value: value.real)
 
     @np.errstate(all="ignore")
     def ritz_pairs(
@@ -77,8 +82,10 @@ class Spectrum:
         order = np.argsort(abs(values), kind="stable")  # LAPACK's pairs stay together
         order = order[:most] if smallest else order[-most:]
         if SCALAR.kind != "c":
-            end = values[order[-1 if smallest else 0]].imag
-            order = order[:-1] if smallest and end > 0 else order[1:] if not smallest and end < 0 else order
+            if smallest and values[order[-1]].imag > 0:
+                order = order[:-1]
+            elif not smallest and values[order[0]].imag < 0:
+                order = order[1:]
             vectors = np.where(values.imag < 0, -vectors.imag, vectors.real)
         work = self._space.work
         for number, index in enumerate(order):

@@ -1,5 +1,7 @@
 """What lives for one solve, and is shared by its cycles."""
 
+from collections.abc import Callable
+
 from petsc4py import PETSc
 
 from ..bridge.interrupts import WATCH
@@ -42,6 +44,12 @@ class State:
         powers = self.space.powers
         stale = powers.copy is not None and powers.is_stale(self.ksp)
         return stale or (WATCH.seen and self.watches)
+
+    def quick_alarm(self) -> Callable[[], bool]:
+        """Return what `alarm` amounts to for now, if possible as a function with no Python code."""
+        if self.space.powers.copy is not None:
+            return self.alarm
+        return WATCH.is_seen if self.watches else bool
 
     def answer_alarm(self) -> None:
         """Find out why some rank gave the alarm, and act on it. Collective."""

@@ -1,4 +1,4 @@
-"""Whether to trust a cycle, and how much of its correction to take. docs/method.md has the rules."""
+"""Whether to trust a cycle, and how much of its correction to take. See docs/method.md."""
 
 import math
 from functools import partial
@@ -16,7 +16,9 @@ from .state import State
 _NOISE = 10 * EPSILON  # of an exact product, relative to ‖Op‖
 _HARMLESS = 1e-3  # an error this small beside a cycle's first residual cannot undo its progress
 _AGREES = 0.01  # the relative distance within which a recomputed norm confirms the estimate
-_UNKNOWN_DIGITS = EPSILON ** (1 / 3)  # unknown code may have no more, if it is single or differenced
+_UNKNOWN_DIGITS = EPSILON ** (
+    1 / 3
+)  # unknown code may have no more, if it is single or differenced
 _STALLED = 0.9  # a sketched cycle that leaves more of its residual has lost it to the distortion
 _NOT_FINITE = int(Reason.DIVERGED_NANORINF)
 
@@ -56,7 +58,9 @@ class Verifier:
         claimed = reason > 0 and reason != Reason.CONVERGED_ITS and state.progress.tests_norms
         # KSPGMRES would have made the same claim, and rounding cannot have falsified it.
         credible = (
-            claimed and cycle.plain and (error <= cycle.estimate or error <= state.progress.tolerance)
+            claimed
+            and cycle.plain
+            and (error <= cycle.estimate or error <= state.progress.tolerance)
         )
         sure = state.operator.is_linear or cycle.estimate >= _UNKNOWN_DIGITS * cycle.beta
         gives_up = reason not in (0, _NOT_FINITE) and not claimed
@@ -81,14 +85,16 @@ class Verifier:
             improves = 2 * state.progress.tolerance < norm <= cycle.beta / 2
             return Outcome(0 if improves else reason, norm)
         astray = abs(norm - cycle.estimate) > state.settings.breakdown_tolerance * cycle.beta
-        doubtful = (astray and norm > cycle.beta) or not harmless
-        if doubtful:
+        full_norm = norm
+        if (astray and norm > cycle.beta) or not harmless:
             norm = self._retreat(cycle, solution, norm)
         else:
             self._accept()
         if reason and not claimed:
             return Outcome(reason, norm)
-        return Outcome(self._adapt(cycle, norm, claimed, astray), norm, not (doubtful or claimed))
+        return Outcome(
+            self._adapt(cycle, norm, claimed, astray), norm, norm == full_norm and not claimed
+        )
 
     def build(self, solution: Solution, result: PETSc.Vec) -> None:
         """Set result to x plus a correction."""

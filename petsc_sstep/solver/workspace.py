@@ -14,7 +14,7 @@ from ..sketch import SKETCHES, Embedding, Given, Sketch
 from ..sketch.identity import identity_rows
 from .powers import Powers
 from .settings import Settings, label
-from .single_steps import SingleSteps
+from .single_steps import single_steps
 
 # Room for columns is reserved in a few steps, as each costs a reduction. The first is as large as
 # these bytes allow, within these bounds. Then comes room for a cycle of the default length.
@@ -139,6 +139,7 @@ class Workspace:
             if item is not None:
                 item.destroy()
         if "basis" in vars(self):
+            vars(self.single_steps).clear()
             vars(self.basis).clear()  # it and the shortcuts refer to each other
 
     def _vectors(self) -> list[PETSc.Vec]:
@@ -151,7 +152,7 @@ class Workspace:
         self.block = self._blocks[0]
         self.directions = self._blocks[1] if settings.flexible else None
         self.basis = Basis(self.block, self.reducer)
-        self.single_steps = SingleSteps(self.basis, self.reducer)
+        self.single_steps = single_steps(self.basis, self.reducer)
         affordable = int(_FIRST_BYTES / (max(self.rows, 1) * SCALAR.itemsize))
         self.reserve(min(max(affordable, _FIRST_COLUMNS[0]), _FIRST_COLUMNS[1]))
 

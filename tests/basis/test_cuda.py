@@ -2,9 +2,7 @@
 
 import functools
 import importlib.util
-import inspect
 import io
-import re
 import sys
 from unittest import mock
 
@@ -18,7 +16,7 @@ from petsc_sstep.basis import allocate, placement
 from petsc_sstep.solver.workspace import Workspace
 
 from .. import standin
-from ..standin import fake_cublas, fake_cupy, fake_petsc, raw_kernel
+from ..standin import fake_cupy, fake_petsc, raw_kernel
 from ..standin.machine import STREAMS, machine
 from ..support import (
     GMRES,
@@ -189,7 +187,9 @@ class Narrow:
 
     def rows(self, rows, total, size, seed):
         own = np.random.default_rng(seed).standard_normal((total, size // 4))[rows] / 9
-        return sparse.hstack((sparse.csr_matrix(own), sparse.csr_matrix((len(rows), size * 3 // 4))))
+        return sparse.hstack(
+            (sparse.csr_matrix(own), sparse.csr_matrix((len(rows), size * 3 // 4)))
+        )
 
 
 def test_cuda_vecs_that_are_bound_to_the_host_stay_there():
@@ -242,7 +242,10 @@ def test_cuda_a_faulty_kernel_gives_way_to_the_libraries(fault):
 
 
 def traffic(points, own=""):
-    """Return the vectors moved in an iteration and the waits for a block, in two later cycles."""
+    """Return the vectors moved in an iteration and the waits for a block, in two later cycles.
+
+    The input and output of the products, which any solver has, are not counted.
+    """
     A, marks = gallery.problem("convdiff3d", points), {}
 
     def mark(ksp):
@@ -255,7 +258,7 @@ def traffic(points, own=""):
     with standin.installed():
         standin.solve(A, vec(A), f"-ksp_rtol 1e-30 -ksp_max_it 91 {own}", prepare=mark)
     moved, waits, blocks = np.subtract(marks[90], marks[30])
-    return moved / 60 / vec(A).array.nbytes, waits / blocks
+    return moved / 60 / vec(A).array.nbytes - 2 * 62 / 60, waits / blocks
 
 
 @pytest.mark.ranks(1)

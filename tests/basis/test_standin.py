@@ -47,7 +47,9 @@ def test_cuda_standin_has_cupys_signatures():
     with standin.installed() as cuda:
         assert cuda.cublas.gemm.__code__.co_filename.startswith(cupy.__path__[0])
     assert cupy.multiply.nin == 2
-    assert {"id", "attributes", "cublas_handle", "synchronize", "__enter__"} <= set(dir(cupy.cuda.Device))
+    assert {"id", "attributes", "cublas_handle", "synchronize", "__enter__"} <= set(
+        dir(cupy.cuda.Device)
+    )
     assert {"__dlpack__", "data"} <= set(dir(cupy.ndarray))
     assert hasattr(cupy.cuda.Stream.null, "__enter__")
     assert hasattr(cupy.cuda.MemoryPool, "free_all_blocks")

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from petsc_sstep import SStepGMRES, block_qr
 from petsc_sstep.bridge.gmres_calls import failed_reason
+from petsc_sstep.bridge.library import Handle, call
 
 from ..support import (
     GMRES,
@@ -26,6 +27,7 @@ from ..support import (
     mat,
     python,
     run,
+    set_options,
     solve,
     vec,
 )
@@ -57,7 +59,15 @@ def script(text, processes, before="", **variables):
 @pytest.mark.parametrize("n", [3, 100])
 @pytest.mark.parametrize(
     "own",
-    ["", "adaptive false", "deflate 5", "kernels blas", "powers fused", "ortho sketched", "flexible"],
+    [
+        "",
+        "adaptive false",
+        "deflate 5",
+        "kernels blas",
+        "powers fused",
+        "ortho sketched",
+        "flexible",
+    ],
 )
 def test_traps_are_off_for_us_and_on_for_callbacks(n, own):
     A, libm, seen = mat(sparse.diags([-1.3, 2, -0.7], [-1, 0, 1], (n, n))), ctypes.CDLL(None), set()
@@ -246,9 +256,9 @@ def test_the_type_without_its_class(name):
 
 
 def test_a_vec_without_an_array_is_named():
+    if not PETSc.__file__.startswith("/usr/lib") or os.environ.get("PETSC_DIR"):
+        pytest.skip("needs the distribution's SLEPc, which is for its default PETSc")
     slepc = pytest.importorskip("slepc4py.SLEPc")
-    from ..support import set_options
-
     eps, inner = slepc.EPS().create(), OURS.replace("-ksp_", "-st_ksp_")
     eps.setOptionsPrefix(set_options(f"-eps_type jd -eps_jd_blocksize 2 -eps_nev 3 {inner}"))
     eps.setOperators(convection(8))
@@ -271,8 +281,6 @@ def test_every_rank_knows_why_the_preconditioner_failed(side):
 
 @pytest.mark.ranks(1)
 def test_petscs_error_codes_are_not_swallowed():
-    from petsc_sstep.bridge.library import Handle, call
-
     ksp = PETSc.KSP().createPython(SStepGMRES())
     with pytest.raises(PETSc.Error):
         call("KSPSetType", Handle(ksp.handle), b"no such type")

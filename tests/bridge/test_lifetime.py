@@ -97,7 +97,9 @@ PETSc.Sys.Print(before == threads(), max(during, default=0), max(before, default
 @pytest.mark.parametrize("given", [None, "OMP", "OPENBLAS", "MKL"])
 def test_threads_are_limited_and_restored_and_exit_is_clean(given):
     """The BLAS is OpenBLAS, so MKL's variable is no choice for it."""
-    variables = {f"{name}_NUM_THREADS": "2" * (name == given) for name in ("OMP", "OPENBLAS", "MKL")}
+    variables = {
+        f"{name}_NUM_THREADS": "2" * (name == given) for name in ("OMP", "OPENBLAS", "MKL")
+    }
     chosen = given in ("OMP", "OPENBLAS")
     done = python("-c", SCRIPT, ranks=2, **variables)
     assert done.returncode == 0, done.stderr

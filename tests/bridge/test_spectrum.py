@@ -80,7 +80,10 @@ def ritz_pairs(kind, A, iterations, plain, smallest):
 
 
 def rotating():
-    turns = [[[a, b], [-b, a]] for a, b in np.random.default_rng(0).random((200, 2)) + (0.02, 0)]
+    turns = [
+        [[a, b], [-b, a]]
+        for a, b in np.random.default_rng(0).random((200, 2)) + np.array([0.02, 0])
+    ]
     return sparse.block_diag(turns).tocsr(), mat(sparse.block_diag(turns))
 
 
@@ -113,10 +116,9 @@ def test_the_solution_monitor(side, tmp_path):
         options = f"-pc_type jacobi -ksp_pc_side {side} -ksp_monitor_solution ascii:{file}"
         solve(A, vec(A), f"{kind} {options}")
         A.getComm().barrier()
-        lines = (line.split()[0] for line in file.read_text().splitlines() if line.strip())
-        iterates.append([float(word.rstrip("i")) for word in lines if word[0] in "-0123456789"])
-    assert len(iterates[0]) > 64 * 10
-    np.testing.assert_allclose(*iterates, atol=1e-5)
+        iterates.append([float(line.split()[-1]) for line in file.read_text().splitlines()[1:]])
+    assert len(iterates[0]) > 10
+    np.testing.assert_allclose(*iterates, rtol=1e-8)
 
 
 @pytest.mark.skipif(COMPLEX, reason="PETSc's trust regions are for real scalars")

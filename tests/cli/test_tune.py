@@ -1,4 +1,4 @@
-"""`petsc-sstep tune`. Which solver is the fastest is the machine's affair, so it is not asserted."""
+"""`petsc-sstep tune`. Which solver is fastest depends on the machine, so it is not asserted."""
 
 import json
 from unittest import mock

@@ -85,7 +85,9 @@ def test_the_passes_of_a_single_step(kernels, rows, k, keep):
     block, X = filled(kernels, rows, k + 1)
     products, y = np.zeros(2 * k + 1, X.dtype), random(2 * k, 1)[::2]
     block.dots(k, products)
-    np.testing.assert_allclose(products[:-1], (X[:, :k].conj().T @ X[:, k - 2 : k]).ravel(), atol=1e-9)
+    np.testing.assert_allclose(
+        products[:-1], (X[:, :k].conj().T @ X[:, k - 2 : k]).ravel(), atol=1e-9
+    )
     assert block.square(1) == pytest.approx(np.vdot(X[:, 1], X[:, 1]).real)
     block.array[:rows, k] *= 1 if keep else np.nan
     block.combine(y, k, keep)

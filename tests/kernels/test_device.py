@@ -103,7 +103,8 @@ def test_transform(threads):
     @given(row_counts, st.integers(1, 61), st.data())
     def check(rows, k, data):
         X, P = random((rows, k + 1)), random((k, data.draw(st.integers(1, k))), 1)
-        assert kernels.transform(block := upload(X), P)
+        block = upload(X)
+        assert kernels.transform(block, P)
         X[:, : P.shape[1]] = X[:, :k] @ P
         np.testing.assert_allclose(download(block), download(upload(X)), atol=1e-11)
 

@@ -41,7 +41,9 @@ def check(isa, seed, n, kind):
     rows, columns = pattern(rng, n, kind)
     values = random(len(rows), seed) * (rng.random(len(rows)) > 0.1)  # some zeros are stored
     cuts = np.sort(rng.integers(0, n + 1, WORLD.size - 1) * (rng.random(WORLD.size - 1) > 0.2))
-    A = mat(sparse.csr_matrix((values, (rows, columns)), (n, n)), np.diff([0, *cuts, n])[WORLD.rank])
+    A = mat(
+        sparse.csr_matrix((values, (rows, columns)), (n, n)), np.diff([0, *cuts, n])[WORLD.rank]
+    )
     block, own = FusedBlock(vec(A), load(isa)), Rows(A)
     block.resize(8)
     block.array[: block.rows] = np.nan  # what is read too early shows
@@ -51,9 +53,10 @@ def check(isa, seed, n, kind):
     factors = [None if f is None else f[local] for f in (left, right)]
     factors.append(None if right is None else right[own.ghost_columns()])
     copy = SlicedMatrix(block, own, factors)
-    assert WORLD.allreduce(copy.census.entries) == sparse.csr_matrix(
-        (values, (rows, columns)), (n, n)
-    ).count_nonzero()
+    assert (
+        WORLD.allreduce(copy.census.entries)
+        == sparse.csr_matrix((values, (rows, columns)), (n, n)).count_nonzero()
+    )
     assert survey(block, own).bytes >= 0
     depth = int(rng.integers(1, min(WORLD.allgather(copy.depth)) + 1))
     steps = (random((depth, 3), seed) * (rng.random((depth, 1)) < 0.5)).astype(SCALAR)

@@ -98,11 +98,12 @@ def test_a_krylov_space_that_ends_in_the_last_block(long):
 
 
 @either_length
+@mock.patch.object(StepSize, "choose", lambda _, room, *rest: min(room, 6))
 def test_a_repaired_cycle_is_not_closed(long):
     failures, original = [LinAlgError], TwoStageRand.preprocess
 
     def preprocess(scheme, basis, Q, V):
-        if V.stop > 9 and failures:
+        if V.start > 2 and failures:
             raise failures.pop()
         return original(scheme, basis, Q, V)
 

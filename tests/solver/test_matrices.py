@@ -8,7 +8,19 @@ from scipy.io import mminfo, mmread
 
 from petsc_sstep.cli import files
 
-from ..support import CASES, COMPLEX, GMRES, MATRICES, OURS, REFINED, both, needs_matrices, public_matrix, python, vec
+from ..support import (
+    CASES,
+    COMPLEX,
+    GMRES,
+    MATRICES,
+    OURS,
+    REFINED,
+    both,
+    needs_matrices,
+    public_matrix,
+    python,
+    vec,
+)
 from .test_properties import outcome
 
 pytestmark = needs_matrices

@@ -55,7 +55,11 @@ def counting_builds():
 @pytest.mark.parametrize(
     "options",
     [
-        *(f"-pc_type {pc} -ksp_pc_side {side}" for pc in ("jacobi", "sor") for side in ("left", "right")),
+        *(
+            f"-pc_type {pc} -ksp_pc_side {side}"
+            for pc in ("jacobi", "sor")
+            for side in ("left", "right")
+        ),
         "-pc_type none",
         "-pc_type jacobi -ksp_pc_side symmetric",
         "-pc_type jacobi -pc_jacobi_type rowmax -pc_jacobi_abs",

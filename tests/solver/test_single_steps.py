@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from petsc_sstep import gallery
+from petsc_sstep.bridge.aij import identity
 from petsc_sstep.solver.step_size import SINGLE, StepSize
 
 from ..support import (
@@ -102,8 +103,6 @@ def test_a_repeated_solve_creates_and_copies_no_more_than_gmres(side, guess, ite
 
 
 def newest_object():
-    from petsc_sstep.bridge.aij import identity
-
     return identity(PETSc.Vec().create(PETSc.COMM_SELF))[0]
 
 

@@ -41,7 +41,8 @@ def test_the_last_block_covers_the_predicted_iterations(remaining):
 
 
 @pytest.mark.parametrize(
-    ("rows", "rate", "blocks"), [(1e6, 0.1, False), (1e6, 0.5, True), (1e3, 0.5, False), (1e3, 0.9, True)]
+    ("rows", "rate", "blocks"),
+    [(1e6, 0.1, False), (1e6, 0.5, True), (1e3, 0.5, False), (1e3, 0.9, True)],
 )
 def test_blocks_start_if_the_solve_will_repay_them(rows, rate, blocks):
     size = StepSize(options.settle({}), rows, cheap=False, max_it=10000)

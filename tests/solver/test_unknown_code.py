@@ -1,4 +1,4 @@
-"""Shell operators and preconditioners, which may be noisy, nonlinear, or particular about inputs."""
+"""Shell operators and preconditioners: noisy, nonlinear, or particular about their inputs."""
 
 import numpy as np
 import pytest
@@ -94,7 +94,7 @@ def test_inputs_have_norm_one_and_outputs_hold_zeros(scheme, scale, where, adapt
 def test_a_linear_shell_keeps_wide_blocks_and_is_confirmed():
     A, last = convection(40), []
     shell = Shell(lambda x, y: (last.append(gather(x)), A.mult(x, y)))
-    ksp, x = make_ksp(shell.as_mat(A), f"{OURS} -ksp_gmres_restart 300"), vec(A, 0)
+    ksp, x = make_ksp(shell.as_mat(A), OURS), vec(A, 0)
     ksp.solve(vec(A), x)
     assert ksp.getPythonContext().statistics.blocks < ksp.its / 4
     np.testing.assert_array_equal(last[-1], gather(x))
@@ -108,7 +108,10 @@ def test_flexible_with_two_steps_of_cg(scheme, sketch):
     b, inner = A * vec(A, 1), "-pc_type ksp -ksp_ksp_type cg -ksp_ksp_max_it 2 -ksp_pc_type bjacobi"
     own = f"-ksp_sstep_flexible -ksp_sstep_ortho {scheme} -ksp_sstep_sketch {sketch}"
     ours = solve(A, b, f"{OURS} {own} {inner} -ksp_rtol 1e-6")
-    assert abs(ours.iterations - solve(A, b, f"-ksp_type fgmres {inner} -ksp_rtol 1e-6").iterations) <= 1
+    assert (
+        abs(ours.iterations - solve(A, b, f"-ksp_type fgmres {inner} -ksp_rtol 1e-6").iterations)
+        <= 1
+    )
 
 
 def test_flexible_with_a_schur_complement():
@@ -138,7 +141,10 @@ def test_flexible_with_a_schur_complement():
 @pytest.mark.parametrize(
     ("options", "level"),
     [
-        *((pc, inspection.LINEAR) for pc in ("jacobi", "sor", "bjacobi", "asm", "redundant", "gamg")),
+        *(
+            (pc, inspection.LINEAR)
+            for pc in ("jacobi", "sor", "bjacobi", "asm", "redundant", "gamg")
+        ),
         ("bjacobi -sub_ksp_type gmres", inspection.VARYING),
         ("gamg -mg_levels_ksp_type gmres", inspection.VARYING),
         ("gamg -mg_coarse_ksp_type cg", inspection.VARYING),

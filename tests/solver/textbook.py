@@ -1,4 +1,4 @@
-"""GMRES-DR as Morgan (2002) gives it, in NumPy, with Gram-Schmidt twice: the oracle of deflation."""
+"""GMRES-DR as Morgan (2002) gives it, in NumPy, with Gram-Schmidt twice."""
 
 import numpy as np
 import scipy.linalg

@@ -1,7 +1,7 @@
 """A strict stand-in for CuPy and for PETSc's CUDA objects. It is not a GPU.
 
-It runs the package's real CUDA code on the host, kernels included, and raises where a device would give a wrong
-answer or crash. It is only as right as our reading of the sources of PETSc and CuPy.
+It runs the package's real CUDA code on the host, kernels included, and raises where a device would
+give a wrong answer or crash. It is only as right as our reading of the sources of PETSc and CuPy.
 """
 
 import sys

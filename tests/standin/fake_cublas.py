@@ -42,7 +42,10 @@ def _functions(dtype):
         machine.launch("cupy")
         assert handle == machine.device
         left = matrix(A, *((k, m) if transa else (m, k)), lda, transa)
-        right, result = matrix(B, *((n, k) if transb else (k, n)), ldb, transb), matrix(C, m, n, ldc)
+        right, result = (
+            matrix(B, *((n, k) if transb else (k, n)), ldb, transb),
+            matrix(C, m, n, ldc),
+        )
         assert not np.shares_memory(result, left) and not np.shares_memory(result, right)
         kept = number(beta) * matrix(C, m, n, ldc) if number(beta) else 0
         with np.errstate(all="ignore"):

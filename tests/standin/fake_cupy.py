@@ -17,7 +17,10 @@ class ndarray:
         self._memory, self.uploaded = memory, uploaded
         self.shape, self.dtype = memory.shape, memory.dtype
         self.ndim, self.size = memory.ndim, memory.size
-        self._f_contiguous, self._c_contiguous = memory.flags.f_contiguous, memory.flags.c_contiguous
+        self._f_contiguous, self._c_contiguous = (
+            memory.flags.f_contiguous,
+            memory.flags.c_contiguous,
+        )
         self.data = types.SimpleNamespace(ptr=memory.ctypes.data)
 
     def __array__(self, *arguments, **keywords):

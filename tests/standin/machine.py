@@ -7,7 +7,9 @@ from petsc4py import PETSc
 
 # petsc4py's own names, where it has them; before 3.19 the package refuses CUDA Vecs anyway.
 _TYPES = getattr(getattr(PETSc, "DeviceContext", None), "StreamType", None)
-STREAMS = [name for name in vars(_TYPES) if name.isupper()] if _TYPES else ["DEFAULT", "NONBLOCKING"]
+STREAMS = (
+    [name for name in vars(_TYPES) if name.isupper()] if _TYPES else ["DEFAULT", "NONBLOCKING"]
+)
 
 
 class Machine:

@@ -67,7 +67,9 @@ class RawKernel:
         tables = pointers.ctypes.data, sizes.ctypes.data, ranges.ctypes.data
         run = getattr(library(*self._source), f"run_{self._name}")
         run.restype = ctypes.c_long
-        moved = run(ctypes.byref(Launch(*grid, *block, shared_mem, len(args), *tables, len(ranges))))
+        moved = run(
+            ctypes.byref(Launch(*grid, *block, shared_mem, len(args), *tables, len(ranges)))
+        )
         assert moved >= 0, "the arguments do not fit the kernel's parameters"
         machine.moved += moved
         machine.kernels.add(self._name)

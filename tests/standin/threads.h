@@ -41,12 +41,12 @@ UNTRACED static inline void note(const char *address, long size) {
             return;
         }
 }
-#define HOOKS(name, parameters, size)                                                              \
-    extern "C" UNTRACED void __asan_load##name##_noabort parameters {                              \
-        note(address, size);                                                                       \
-    }                                                                                              \
-    extern "C" UNTRACED void __asan_store##name##_noabort parameters {                             \
-        note(address, size);                                                                       \
+#define HOOKS(name, parameters, size)                                  \
+    extern "C" UNTRACED void __asan_load##name##_noabort parameters {  \
+        note(address, size);                                           \
+    }                                                                  \
+    extern "C" UNTRACED void __asan_store##name##_noabort parameters { \
+        note(address, size);                                           \
     }
 HOOKS(1, (const char *address), 1)
 HOOKS(2, (const char *address), 2)

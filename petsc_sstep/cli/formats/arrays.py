@@ -16,7 +16,8 @@ def checked(matrix: Any, limit: int) -> Any:
         raise ValueError(f"an array of {matrix.dtype} with shape {matrix.shape} is not a matrix")
     if not sparse.issparse(matrix):
         matrix = matrix.reshape(len(matrix), -1 if len(matrix) else 0)
-    check_size(*matrix.shape, matrix.nnz if sparse.issparse(matrix) else matrix.size, limit)
+    rows, columns = matrix.shape
+    check_size(rows, columns, matrix.nnz if sparse.issparse(matrix) else matrix.size, limit)
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)  # SciPy's conversions trust the indices
     matrix = sparse.csr_matrix(matrix.astype(complex if matrix.dtype.kind == "c" else float))
@@ -55,7 +56,9 @@ def read_npz(archive: zipfile.ZipFile, limit: int) -> list[Any]:
 
 def _check_header(stream: Any, limit: int) -> None:
     major, _ = np.lib.format.read_magic(stream)
-    read = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+    read = (
+        np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+    )
     shape, _, dtype = read(stream)
     if dtype.hasobject:
         raise ValueError(

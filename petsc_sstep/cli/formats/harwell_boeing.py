@@ -30,7 +30,8 @@ def read(stream: Any, limit: int) -> list[Any]:
     """Return the matrix with both triangles, and the first right-hand side if there is one."""
     text = io.TextIOWrapper(stream, "latin-1")
     _, counts, sizes, formats = (text.readline(_LONGEST_LINE) for _ in range(4))
-    field, symmetry, storage = kind = sizes[:3].upper()
+    kind = sizes[:3].upper()
+    field, symmetry, storage = list(kind)
     if storage == "E" or field == "Q":
         missing = "unassembled elements" if storage == "E" else "its values in another file"
         raise ValueError(f"{_NAME} of type {kind} has {missing}, which cannot be read")
@@ -58,17 +59,16 @@ def read(stream: Any, limit: int) -> list[Any]:
         matrix = matrix + {"S": mirror, "H": mirror.conj(), "Z": -mirror}[symmetry]
     if side is None:
         return [matrix.tocsr()]
-    if side == "F":
-        b = _numbers(text, layouts[-1], rows, "C" if field == "C" else "R")
-    else:  # sparse, like the matrix; it takes several pointers, of which the first two are enough
+    if side != "F":
         raise ValueError(f"{_NAME} with a sparse right-hand side (type {side}) cannot be read")
-    return [matrix.tocsr(), checked(b, limit)]
+    return [matrix.tocsr(), checked(_numbers(text, layouts[-1], rows, field), limit)]
 
 
 def _numbers(text: IO[str], layout: tuple[int, int], count: int, field: str) -> Any:
     """Read whole lines, with so many fields of such a width, until there are enough numbers."""
     repeat, width = layout
-    count, words = count * (2 if field == "C" else 1), []
+    count *= 2 if field == "C" else 1
+    words: list[str] = []
     while len(words) < count:
         line, expected = text.readline(_LONGEST_LINE).rstrip(), min(repeat, count - len(words))
         found = line.split()

@@ -24,7 +24,9 @@ def read(stream: Any, head: bytes, limit: int) -> list[Any]:
     if head.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise ValueError(f"a MATLAB 7.3 file is HDF5, which SciPy cannot read; {_RESAVE}")
     if head.startswith(b"#"):
-        raise ValueError(f"Octave's text format is not MATLAB's, so SciPy cannot read it; {_RESAVE}")
+        raise ValueError(
+            f"Octave's text format is not MATLAB's, so SciPy cannot read it; {_RESAVE}"
+        )
     _check_unpacked_size(stream, "little" if head[126:128] == b"IM" else "big", limit)
     stream.seek(0)
     try:
@@ -39,9 +41,8 @@ def read(stream: Any, head: bytes, limit: int) -> list[Any]:
         numeric = [n for n, v in variables.items() if sparse.issparse(v) or v.dtype.kind in "iufc"]
         matrices = [name for name in numeric if min(variables[name].shape) > 1] or numeric
         if len(matrices) != 1:
-            raise ValueError(
-                f"a MATLAB file needs Problem.A, A, or just one matrix; this has {', '.join(variables)}"
-            )
+            names = ", ".join(variables)
+            raise ValueError(f"a MATLAB file needs Problem.A, A, or one matrix; this has {names}")
         variables["A"] = variables.pop(matrices[0])
     return [checked(variables[name], limit) for name in ("A", "b") if name in variables]
 

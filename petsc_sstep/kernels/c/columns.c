@@ -3,10 +3,11 @@
  * They take BAND rows at a time, so that the one or two columns that meet all others stay in the
  * first-level cache, and stream up to STREAMS others. `dots` goes down the rows and `combine` up,
  * so that each starts on what the other has left in the cache. */
+#define NARROW /* they run between products, for which the widest vectors would lower the clock */
 #include "kernels.h"
 #include "vector.h"
 
-enum { BAND = 1024, STREAMS = LANES == 8 && PARTS == 1 ? 8 : 4, AHEAD = 16 * LINE };
+enum { BAND = 1024, STREAMS = 4, AHEAD = 16 * LINE };
 
 INLINE double *column_of(Matrix X, idx j) {
     return (double *)(X.at + j * X.rows);
@@ -105,8 +106,7 @@ void scale(Matrix X, idx source, double factor, idx target) {
         z[i] = factor * x[i];
 }
 
-/* z <- a z + b (the column before) + c (the one before that). It runs between matrix products, so
- * it leaves the vectors to the compiler: the widest would lower the clock for the products too. */
+/* z <- a z + b (the column before) + c (the one before that). */
 void recur(Matrix X, idx column, double a, scalar b, scalar c) {
     scalar *restrict z = X.at + column * X.rows;
     const scalar *restrict y = z - X.rows;

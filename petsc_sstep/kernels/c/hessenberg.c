@@ -1,16 +1,12 @@
 /* Twins of the functions in hessenberg.py, which says what each one does. */
 #include "calls.h"
+#include "steps.h"
 #include "triangular.h"
 
-FUNCTION(project) {
-    Matrix products, E, K, Z, u, c;
-    idx j;
-    double factor, least;
-    PARSE("O&O&O&O&O&O&ndd", as_matrix, &products, as_matrix, &E, as_matrix, &K, as_matrix, &Z,
-          as_matrix, &u, as_matrix, &c, &j, &factor, &least);
-    const idx n = j + 1, room = MIN(MIN(E.rows, K.rows), MIN(Z.rows, u.rows));
-    REQUIRE(j >= 0 && room > n && c.rows >= n && products.rows >= 2 * n + 2);
-    REQUIRE(E.columns == E.rows && K.columns == K.rows && Z.columns == Z.rows);
+double project(const Projector *p, idx j, double so_far, double *weight) {
+    const Matrix products = p->products, E = p->E, K = p->K, Z = p->Z, u = p->u, c = p->c;
+    const idx n = j + 1;
+    *weight = -1;
     const double square = REAL(AT(products, 2 * n + 1, 0));
     double remainder = square, size = sqrt(square);
     for (idx i = 0; i < n; i++) {
@@ -27,25 +23,39 @@ FUNCTION(project) {
         size = MAX(fabs(REAL(product)) + fabs(IMAG(product)), size);
     }
     if (!(fabs(remainder) <= DBL_MAX))
-        return Py_BuildValue("dd", NAN, -1.0);
-    const int accepted = remainder > least * square && square > DBL_MIN / DBL_EPSILON;
-    const double divisor = accepted ? sqrt(remainder) : size < DBL_MIN ? 0 : size * sqrt(least);
+        return NAN;
+    const int accepted = remainder > p->least * square && square > DBL_MIN / DBL_EPSILON;
+    const double divisor = accepted ? sqrt(remainder) : size < DBL_MIN ? 0 : size * sqrt(p->least);
     scalar sum = 0;
     for (idx i = 0; i < K.rows; i++) {
-        AT(K, i, n) = i < n && factor ? AT(K, i, n) : 0;
+        AT(K, i, n) = i < n && so_far ? AT(K, i, n) : 0;
         AT(Z, i, n) = i == j;
     }
-    factor = factor ? factor : 1;
+    const double factor = so_far ? so_far : 1;
     for (idx i = 0; i < n; i++) {
         AT(K, i, n) += factor * AT(c, i, 0);
         AT(c, i, 0) /= divisor ? -divisor : 1;
         sum += times(CONJ(AT(K, i, n)), AT(u, i, 0));
     }
     if (!accepted)
-        return Py_BuildValue("dd", divisor, -1.0);
+        return divisor;
     AT(K, n, n) = factor * divisor;
     AT(u, n, 0) = -sum / (factor * divisor);
-    return Py_BuildValue("dd", divisor, ABS(AT(u, n, 0)));
+    *weight = ABS(AT(u, n, 0));
+    return divisor;
+}
+
+FUNCTION(project) {
+    Projector p;
+    idx j;
+    double so_far, weight;
+    PARSE("O&O&O&O&O&O&ndd", as_matrix, &p.products, as_matrix, &p.E, as_matrix, &p.K, as_matrix,
+          &p.Z, as_matrix, &p.u, as_matrix, &p.c, &j, &so_far, &p.least);
+    const idx n = j + 1, room = MIN(MIN(p.E.rows, p.K.rows), MIN(p.Z.rows, p.u.rows));
+    REQUIRE(j >= 0 && room > n && p.c.rows >= n && p.products.rows >= 2 * n + 2);
+    REQUIRE(p.E.columns == p.E.rows && p.K.columns == p.K.rows && p.Z.columns == p.Z.rows);
+    const double divisor = project(&p, j, so_far, &weight);
+    return Py_BuildValue("dd", divisor, weight);
 }
 
 /* u <- inv(R)^H u. The last pivot is given. */

@@ -1,6 +1,7 @@
 /* Twins of functions that call PETSc in every step or every short solve. Through ctypes or
- * petsc4py they would cost more than a step's arithmetic. Python passes the functions' addresses. */
-#include "calls.h"
+ * petsc4py they would cost more than a step's arithmetic. Python passes the functions' addresses.
+ */
+#include "steps.h"
 
 static int as_pointer(PyObject *object, void *result) {
     *(void **)result = PyLong_AsVoidPtr(object);
@@ -46,16 +47,18 @@ static int run_stage(PyObject *stage, PyObject *const *lent) {
     return result != NULL;
 }
 
-/* See `Block.apply`. The first argument holds VecPlaceArray, VecResetArray, the block's address and
- * a column's bytes, and the handles and Python objects of two Vecs. */
-FUNCTION(apply) {
+/* See `Block.apply`. `memory` holds VecPlaceArray, VecResetArray, the block's address and a
+ * column's bytes, and the handles and Python objects of two Vecs. */
+int apply_stages(PyObject *memory, PyObject *stages, idx source, idx target) {
     int (*place)(void *, void *), (*reset)(void *);
     void *functions[2], *start, *handles[2];
-    PyObject *lent[2], *stages;
-    idx bytes, columns[2];
-    PARSE("(O&O&O&nO&O&OO)O!nn", as_pointer, functions, as_pointer, functions + 1, as_pointer,
-          &start, &bytes, as_pointer, handles, as_pointer, handles + 1, lent, lent + 1,
-          &PyTuple_Type, &stages, columns, columns + 1);
+    PyObject *lent[2];
+    const idx columns[2] = {source, target};
+    idx bytes;
+    if (!PyArg_ParseTuple(memory, "O&O&O&nO&O&OO", as_pointer, functions, as_pointer, functions + 1,
+                          as_pointer, &start, &bytes, as_pointer, handles, as_pointer, handles + 1,
+                          lent, lent + 1))
+        return 0;
     memcpy(&place, functions, sizeof place);
     memcpy(&reset, functions + 1, sizeof reset);
     int placed = 0;
@@ -68,5 +71,12 @@ FUNCTION(apply) {
         fine = run_stage(PyTuple_GET_ITEM(stages, i), lent);
     while (placed)
         reset(handles[--placed]);
-    return fine ? Py_NewRef(Py_None) : NULL;
+    return fine;
+}
+
+FUNCTION(apply) {
+    PyObject *memory, *stages;
+    idx source, target;
+    PARSE("O!O!nn", &PyTuple_Type, &memory, &PyTuple_Type, &stages, &source, &target);
+    return apply_stages(memory, stages, source, target) ? Py_NewRef(Py_None) : NULL;
 }

@@ -3,6 +3,7 @@
  * A task is one chunk of one power. The 8 sums of a slice stay in registers, and those of a chunk
  * in the first-level cache until the recurrence takes them. While a task runs, it prefetches what
  * the next one reads. Scalar loads stand in for gather instructions, which are no faster. */
+#define NARROW /* it is bound by loads, and wider vectors would lower the clock for the PC too */
 #include "sliced.h"
 #include "vector.h"
 

@@ -7,7 +7,7 @@
 
 /* LANES doubles to a vector. The update has 3 x WIDE accumulators, and inner products have
  * DEEP x DOTS x PARTS. The lists are shuffles of two vectors, each a single instruction. */
-#if defined(__AVX512F__)
+#if defined(__AVX512F__) && !defined(NARROW)
 #define LANES 8
 #define WIDE (PARTS == 1 ? 8 : 6)
 #define DEEP (PARTS == 1 ? 5 : 3)

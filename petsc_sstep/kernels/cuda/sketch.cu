@@ -16,12 +16,14 @@ __device__ inline word split_mix(word state, word number) {
     return bits ^ bits >> 31;
 }
 
-/* 2j stands for + in column j, and 2j + 1 for -. Without bands, there is one among all d columns. */
+/* 2j stands for + in column j, and 2j + 1 for -. Without bands, there is one among all d columns.
+ */
 __device__ inline int code_of(word bits, int band, int bands, int d) {
     if (!bands)
         return (int)(bits % (word)(2 * d));
     const idx low = 2 * ((idx)band * d / bands), high = 2 * ((idx)(band + 1) * d / bands);
-    return (int)(low + (idx)((bits >> 16 * band & 0xFFFF) * (word)min(high - low, (idx)65536) >> 16));
+    return (int)(low +
+                 (idx)((bits >> 16 * band & 0xFFFF) * (word)min(high - low, (idx)65536) >> 16));
 }
 
 /* Each thread block writes its part, d x w and row-major, to `partials`. It sums in shared memory

@@ -41,7 +41,8 @@ __device__ inline void multiply(const scalar *tile, int height, int p0, int l, i
             for (int b = 0; b < WIDE; b++)
                 right[b] = tile[(w0 + min(b0 + b * across, w - 1)) * stride + row];
             for (int a = 0; a < DEEP; a++) {
-                const scalar left = conjugate(tile[(p0 + min(a0 + a * down, l - 1)) * stride + row]);
+                const scalar left =
+                    conjugate(tile[(p0 + min(a0 + a * down, l - 1)) * stride + row]);
                 for (int b = 0; b < WIDE; b++)
                     acc[a][b] = acc[a][b] + left * right[b];
             }
