@@ -1,5 +1,6 @@
 """QR factorization of a tall dense Mat, by the solver's own orthogonalization schemes."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,7 @@ def block_qr(
     keywords = {"ortho": ortho, "step": step, "big_step": big_step, "sketch": sketch, "seed": seed}
     settings = options.settle(options.parse_keywords({**keywords, "restart": columns}))
     template = V.createVecLeft()
-    space = Workspace(template, settings)
+    space = Workspace(template, replace(settings, adaptive=False))  # so it takes no shortcuts
     template.destroy()
     limited = threads.limit()
     try:

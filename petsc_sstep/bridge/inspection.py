@@ -8,7 +8,7 @@ from functools import cache
 
 from petsc4py import PETSc
 
-from .library import Handle, Int, address, call, fetch, fetch_name
+from .library import Handle, Int, address, call, fetch, fetch_name, silenced
 
 # From most known to least:
 LINEAR = 0  # PETSc's own code, and a fixed linear map
@@ -88,13 +88,14 @@ def _of_multigrid(pc: int) -> int:
     prefix = fetch_name("PCGetOptionsPrefix", pc).decode()
     # Asking for a smoother on the way up would create one, so such a cycle stays unknown.
     levels = [VARYING if PETSc.Options(prefix or None).hasName("pc_mg_distinct_smoothup") else 0]
-    for level in range(fetch("PCMGGetLevels", pc)):
+    count = fetch("PCMGGetLevels", pc)
+    for level in range(count):
         smoother = fetch("PCMGGetSmoother", pc, level)
         levels.append(_of_ksp(smoother, smooths=True))
         if level:
             transfer = fetch("PCMGGetInterpolation", pc, level)
             levels.append(_of_handle(transfer))
-    return max(levels)
+    return max(levels) if count else VARYING
 
 
 def _of_ksp(ksp: int | None, smooths: bool = False) -> int:
@@ -102,7 +103,7 @@ def _of_ksp(ksp: int | None, smooths: bool = False) -> int:
         return FOREIGN
     kind = fetch_name("KSPGetType", ksp)
     pc = fetch("KSPGetPC", ksp)
-    inside = _of_pc(pc, fetch_name("PCGetType", pc))
+    inside = _of_inner_pc(pc)
     if kind in _SINGLE and not smooths:
         return inside
     mat = Handle()
@@ -111,6 +112,18 @@ def _of_ksp(ksp: int | None, smooths: bool = False) -> int:
         smooths and kind in _STATIONARY and fetch("KSPGetNormType", ksp) == 0
     )
     return max(inside, _of_handle(mat.value), LINEAR if fixed else VARYING)
+
+
+def _of_inner_pc(pc: int) -> int:
+    """Unlike the outermost one, it may not be set up before its first application."""
+    kind = fetch_name("PCGetType", pc)
+    if kind in _DIRECT:
+        return LINEAR
+    try:
+        with silenced():
+            return _of_pc(pc, kind)
+    except PETSc.Error:
+        return VARYING
 
 
 def _of_handle(mat: int | None) -> int:

@@ -1,6 +1,8 @@
 """Call the PETSc library that petsc4py has loaded."""
 
 import ctypes
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -35,6 +37,16 @@ def call(name: str, *arguments: Any) -> bool:
     if function is not None and (code := function(*arguments)):
         raise PETSc.Error(code)
     return function is not None
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Keep PETSc's errors from its handlers, which may print or abort. They are still raised."""
+    call("PetscPushErrorHandler", symbol("PetscReturnErrorHandler"), None)
+    try:
+        yield
+    finally:
+        call("PetscPopErrorHandler")
 
 
 def fetch(name: str, handle: int, index: int = -1) -> int:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 
 from petsc4py import PETSc
 
-from .library import Handle, Int, Real, address, call, fetch, symbol
+from .library import Handle, Int, Real, address, call, fetch, silenced
 from .traps import Traps
 
 # The slots, in the order of kspimpl.h.
@@ -88,15 +88,12 @@ def wants_spectrum(ksp: PETSc.KSP) -> bool:
 
 def wants_ritz_pairs(ksp: PETSc.KSP) -> bool:
     """Tell whether ``KSPSetComputeRitz`` was called. There is no getter, so ask for no pairs."""
-    compute = symbol("KSPComputeRitz")
-    if compute is None or not call(
-        "PetscPushErrorHandler", symbol("PetscReturnErrorHandler"), None
-    ):
-        return False
     try:
-        return bool(compute(Handle(ksp.handle), 1, 1, ctypes.byref(Int(0)), None, None, None) == 0)
-    finally:
-        call("PetscPopErrorHandler")
+        with silenced():
+            none = ctypes.byref(Int(0)), None, None, None
+            return call("KSPComputeRitz", Handle(ksp.handle), 1, 1, *none)
+    except PETSc.Error:
+        return False
 
 
 def _table(ksp: PETSc.KSP, offset: int) -> Any:

@@ -28,7 +28,9 @@ class Cycle:
     estimate : float
         The last residual norm reported.
     plain : bool
-        Whether all steps were KSPGMRES's: single ones, by PETSc's product, and none of them kept.
+        Whether all steps were KSPGMRES's: single ones, and none of them kept.
+    copied : bool
+        Whether any product came from the copy of the matrix.
     """
 
     def __init__(self, state: State, beta: float, kept: Array | None = None) -> None:
@@ -36,6 +38,7 @@ class Cycle:
         self.steps = self.krylov.kept
         self.beta = self.estimate = beta
         self.plain = kept is None and state.scheme.exact
+        self.copied = False
         self._state = state
         self._R2: Array | None = None
         self._forecast = beta  # the norm at the end of the basis, in the sketch if not yet exact
@@ -148,8 +151,8 @@ class Cycle:
     def _consider_copy(self, products: float) -> None:
         powers = self._state.space.powers
         if powers.is_due(products):
-            powers.consider(self._state.operator, self._state.space, products)
-        self.plain &= powers.copy is None
+            powers.consider(self._state.operator, self._state.space)
+        self.copied |= powers.copy is not None
 
     def _after_failed_step(self, outcome: float) -> int:
         if outcome == ALARM:

@@ -5,6 +5,9 @@ Ritz pairs, are multiples of Vu, where u is the left null vector of H. So if P s
 harmonic Ritz vectors G, then Op·VG = VP·PᴴHG, and the next cycle can go on from VP.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from ..kernels import small
@@ -13,39 +16,89 @@ from .cycle import Cycle
 from .state import State
 from .verification import Outcome
 
-# The kept relation is never recomputed. It is dropped when the true residual's norm is this far
-# from the estimate, since the part of it outside the kept space would never be reduced. Dropping it
-# any sooner costs products: by now, that part is most of the residual, and it is only noise.
+# The kept relation is never recomputed, so the estimate and the true residual can part. Giving up
+# the estimate any sooner costs products: by now most of the true residual is only noise.
 _PARTED = 0.5
+_SETTLED = 0.01  # of its value: a Ritz vector with a smaller residual passes for an eigenvector
+_REFINES = 0.1  # what such vectors must gain in the true residual, to be used once more
+_STALLED, _PATIENCE = 1e-3, 20  # gaining less than this in each of so many iterations is a stall
 _DEFECT = EPSILON**0.6  # of the relation, beside ‖H‖: more than a wide block's own errors
 
 
-def compress(state: State, cycle: Cycle, outcome: Outcome) -> Array | None:
-    """Replace the basis by what is to be kept, and return its K; or None, for a plain restart."""
-    space = state.space
-    wanted = min(state.settings.deflate, space.steps - 2)
-    complete = outcome.whole and cycle.steps == cycle.krylov.steps == space.steps
-    if wanted < 1 or not complete or cycle.krylov.invariant:
+class Restart(NamedTuple):
+    """What a cycle starts from."""
+
+    beta: float  # the norm of the residual, as the basis has it
+    kept: Array | None = None  # K for the leading columns; None to start from the spare one alone
+
+
+class Deflation:
+    """Decides what each restart of one solve keeps, and forms it in the leading columns."""
+
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._rebuilt_at = math.inf  # the true residual's norm, when the two last parted
+        self._stalled = 0  # iterations
+
+    def restart(self, cycle: Cycle, outcome: Outcome) -> Restart:
+        """Go on from the kept space; or rebuild that around the true residual; or drop it."""
+        space, krylov = self._state.space, cycle.krylov
+        wanted = min(self._state.settings.deflate, cycle.steps - 2)
+        if wanted < 1 or cycle.steps > krylov.steps or krylov.invariant or self._stalls(cycle):
+            return Restart(outcome.norm)
+        parted = not (
+            outcome.whole and abs(outcome.norm - cycle.estimate) <= _PARTED * cycle.estimate
+        )
+        if parted:
+            before, self._rebuilt_at = self._rebuilt_at, outcome.norm
+            if not 0 < outcome.norm <= _REFINES * before:
+                return Restart(outcome.norm)
+        problem = cycle.problem()
+        with np.errstate(all="ignore"):
+            K, Z = problem.orthonormal()
+            found = _kept_space(K, problem.hessenberg(), wanted)
+            found = _settled_part(*found) if found and parted else found
+            if found is None:
+                return Restart(outcome.norm)
+            P, kept = found
+            combinations = P if problem.R2 is None else small.solve(problem.R2, P)
+            combinations = space.shortcuts.stored(combinations)
+            directions = small.solve(Z, P[:-1, : len(kept) - 1])
+        if not (small.is_finite(combinations) and small.is_finite(directions)):
+            return Restart(outcome.norm)
+        krylov.settle()
+        space.block.transform(combinations)
+        if space.directions is not None:
+            space.directions.transform(directions)
+        if parted:
+            space.block.scale(space.spare, 1 / outcome.norm, len(kept) - 1)
+        return Restart(outcome.norm if parted else cycle.estimate, kept)
+
+    def _stalls(self, cycle: Cycle) -> bool:
+        """With fewer new steps than kept ones, a cycle can repeat itself until a plain restart.
+
+        With more, a stall is the time that the kept space takes to form.
+        """
+        iterations = cycle.steps - cycle.krylov.kept
+        slow = cycle.estimate > (1 - _STALLED * iterations) * cycle.beta
+        self._stalled = self._stalled + iterations if slow and iterations < cycle.krylov.kept else 0
+        return self._stalled >= _PATIENCE
+
+
+def _settled_part(P: Array, kept: Array) -> tuple[Array, Array] | None:
+    """Return P for the kept vectors that are nearly invariant, and K if the residual follows them."""
+    T, remainder = kept[:-1, 1:], kept[-1, 1:]
+    values, vectors = np.linalg.eig(T)
+    settled = abs(remainder @ vectors) <= _SETTLED * abs(values)
+    G = vectors[:, settled]
+    if SCALAR.kind != "c":
+        G = np.where(values[settled].imag < 0, G.imag, G.real)
+    if not G.size:
         return None
-    if not abs(outcome.norm - cycle.estimate) <= _PARTED * cycle.estimate:
-        return None
-    problem = cycle.problem()
-    with np.errstate(all="ignore"):
-        K, Z = problem.orthonormal()
-        found = _kept_space(K, problem.hessenberg(), wanted)
-        if found is None:
-            return None
-        P, kept = found
-        combinations = P if problem.R2 is None else small.solve(problem.R2, P)
-        combinations = space.shortcuts.stored(combinations)
-        directions = small.solve(Z, P[:-1, :-1])
-    if not (small.is_finite(combinations) and small.is_finite(directions)):
-        return None
-    cycle.krylov.settle()
-    space.block.transform(combinations)
-    if space.directions is not None:
-        space.directions.transform(directions)
-    return kept
+    G = np.linalg.qr(G)[0]
+    K = np.zeros((G.shape[1] + 1,) * 2, SCALAR)
+    K[:-1, 1:], K[-1, 0] = adjoint(G) @ T @ G, 1
+    return P[:, :-1] @ G, K
 
 
 def harmonic(H: Array, u: Array) -> Array:

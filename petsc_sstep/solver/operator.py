@@ -28,8 +28,8 @@ class Operator:
     ----------
     products : int
         How often A has been applied.
-    is_linear, has_linear_pc : bool
-        Whether Op, and L and R, are known on all ranks to be linear. Set by `residual`.
+    is_linear, has_linear_mat, has_linear_pc : bool
+        Whether Op, A, and L and R are known on all ranks to be linear. Set by `residual`.
     is_cheap : bool
         Whether Op is known to cost no more than one sparse product.
     """
@@ -41,10 +41,15 @@ class Operator:
         self.ksp, self.transpose = ksp, transpose
         self._b, self._space, self._traps = b, space, traps
         self._block, self._directions = space.block, space.directions
-        self.bind()
+        self._bind()
 
-    def bind(self) -> None:
-        """Look up the Mat and the PC, which a callback may have changed."""
+    def rebind(self) -> None:
+        """Follow what a callback may have changed."""
+        self.ksp.getPC().setUp()
+        self._bind()
+
+    def _bind(self) -> None:
+        """Look up the Mat and the PC."""
         ksp, transpose, space = self.ksp, self.transpose, self._space
         self.pc = pc = ksp.getPC()
         self.mat = mat = pc.getOperators()[0]
@@ -143,7 +148,8 @@ class Operator:
         square, mat_doubt, pc_doubt = space.reducer.totals(
             self._block.square(space.spare), *self._doubts
         )
-        self.is_linear, self.has_linear_pc = not (mat_doubt or pc_doubt), not pc_doubt
+        self.has_linear_mat, self.has_linear_pc = not mat_doubt, not pc_doubt
+        self.is_linear = self.has_linear_mat and self.has_linear_pc
         return math.sqrt(square)
 
     def correct(self, solution: Solution, use: Callable[[PETSc.Vec], None]) -> None:

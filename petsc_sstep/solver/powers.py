@@ -21,9 +21,10 @@ if TYPE_CHECKING:
 # A copy costs 6 to 12 of PETSc's products, and then saves about half of each. The margin is
 # for a solve that ends sooner than predicted.
 _REPAYING = 40  # products still to come
-_FIXED_COST = 3e6  # of the scatter and the reductions, in entries multiplied
+_FIXED_COST = 3e5  # of the scatter and the reductions, in products times rows a rank
 _FEWEST_ROWS = 2000  # a rank; with fewer, the extra calls cost more than the kernel saves
 _AWKWARD = 0.25  # a larger share of such entries leaves the kernel little to gain
+_TOO_LARGE = "a copy of the matrix would be larger than the basis"
 _TOO_SHORT = "the solve was too short to repay a copy of the matrix"
 
 
@@ -38,8 +39,10 @@ class Powers:
         Who made the last solve's products, and why.
     """
 
-    def __init__(self, settings: Settings, reducer: Reducer, prefix: str) -> None:
+    def __init__(self, settings: Settings, rows: float, reducer: Reducer, prefix: str) -> None:
         self._mode, self._reducer, self._prefix = settings.powers, reducer, prefix
+        self._rows_a_rank = rows
+        self._repaying = _REPAYING + _FIXED_COST / max(rows, 1) if self._mode == "auto" else 0
         self._kept: SlicedMatrix | None = None
         self._made_from: Any = None  # the states and diagonals that it is a copy of
         self.exchange: Exchange | None = None
@@ -49,16 +52,18 @@ class Powers:
     def begin_solve(self) -> None:
         """Start with PETSc's products."""
         self.copy: SlicedMatrix | None = None
-        self._needed: float = _REPAYING if self._mode == "auto" else 0
+        self._needed: float = self._repaying
         self.status = f"PETSc's MatMult, as {_TOO_SHORT}"
         if self._mode == "petsc":
             self.retire(f"-{self._prefix}ksp_sstep_powers says so")
+        elif self._mode == "auto" and self._rows_a_rank < _FEWEST_ROWS:
+            self.retire("the matrix is too small to repay a copy")
 
     def is_due(self, products: float) -> bool:
         """Tell whether to `consider` a copy, with this many products to come."""
         return self.copy is None and products >= self._needed
 
-    def consider(self, operator: "Operator", space: "Workspace", products: float) -> None:
+    def consider(self, operator: "Operator", space: "Workspace") -> None:
         """Start to use a copy, built or reused, if that is possible and pays. Collective."""
         if obstacle := self._obstacle(operator, space):
             return self._refuse(obstacle)
@@ -75,8 +80,8 @@ class Powers:
         strange, stale, *census = self._reducer.totals(not plain, not fresh, *sample)
         if strange:
             return self._refuse("the Mat's product is not PETSc's own for an assembled AIJ Mat")
-        if self._mode == "auto" and not self._pays(Census(*census), space, products):
-            return None
+        if obstacle := _too_costly(Census(*census), space):
+            return self._refuse(obstacle)
         if stale and (obstacle := self._build(space, rows, diagonals)):
             return self._refuse(obstacle)
         self.copy, self._made_from = self._kept, (states, *diagonals)
@@ -124,19 +129,7 @@ class Powers:
             return f"the Vecs are of type {space.layout[0]}, not seq or mpi"
         if not isinstance(space.block, FusedBlock):
             return WHY_MISSING or f"-{self._prefix}ksp_sstep_kernels is blas"
-        if self._mode == "auto" and space.rows < _FEWEST_ROWS:
-            return "the matrix is too small to repay a copy"
         return None
-
-    def _pays(self, census: Census, space: "Workspace", products: float) -> bool:
-        ranks = space.work.getComm().getSize()
-        if census.bytes > _basis_bytes(space):
-            self.retire("a copy of the matrix would be larger than the basis")
-        elif census.awkward > _AWKWARD * census.entries:
-            self.retire("too many entries are far from the diagonal, or in other ranks' columns")
-        else:
-            self._needed = _REPAYING + _FIXED_COST * ranks / max(census.entries, 1)
-        return products >= self._needed
 
     def _build(
         self, space: "Workspace", rows: aij.Rows, diagonals: list[Array | None]
@@ -160,7 +153,7 @@ class Powers:
         if failed:
             return "there was no memory for a copy of the matrix"
         if self._mode == "auto" and self._bytes > _basis_bytes(space):
-            return "a copy of the matrix would be larger than the basis"
+            return _TOO_LARGE
         self._kept, self.depth = copy, 1 if shallow else copy.depth
         return None
 
@@ -168,6 +161,14 @@ class Powers:
         if self._mode == "fused":
             raise ValueError(f"-{self._prefix}ksp_sstep_powers fused is not possible, as {why}")
         self.retire(why)
+
+
+def _too_costly(census: Census, space: "Workspace") -> str | None:
+    if census.bytes > _basis_bytes(space):
+        return _TOO_LARGE
+    if census.awkward > _AWKWARD * census.entries:
+        return "too many entries are far from the diagonal, or in other ranks' columns"
+    return None
 
 
 def _basis_bytes(space: "Workspace") -> int:

@@ -5,8 +5,8 @@ import math
 from petsc4py import PETSc
 
 from ..bridge import gmres_calls, table
-from . import deflation
 from .cycle import Cycle
+from .deflation import Deflation, Restart
 from .least_squares import Problem
 from .progress import Reason
 from .spectrum import Spectrum
@@ -40,14 +40,14 @@ class Solve:
 
     def _restarts(self) -> int:
         state, verifier = self._state, self._verifier
-        beta = norm = state.operator.residual(None if verifier.untouched else self._x)
-        kept = None
+        norm = state.operator.residual(None if verifier.untouched else self._x)
+        restart, deflation = Restart(norm), Deflation(state)
         while math.isfinite(norm):
             self._spectrum.problem = None
             if reason := state.progress.begin_cycle(norm):
                 return reason
             state.statistics.cycles += 1
-            self._cycle = cycle = Cycle(state, beta, kept)
+            self._cycle = cycle = Cycle(state, restart.beta, restart.kept)
             self._spectrum.problem = cycle.problem
             reason = cycle.run()
             self._cycle = None
@@ -55,8 +55,7 @@ class Solve:
             if outcome.reason:
                 return outcome.reason
             self._save_for_ritz_pairs(cycle)
-            kept = deflation.compress(state, cycle, outcome)
-            norm, beta = outcome.norm, outcome.norm if kept is None else cycle.estimate
+            norm, restart = outcome.norm, deflation.restart(cycle, outcome)
             state.step_size.observe_cycle(norm / cycle.beta)
             # Minimizing in one sketch cycle after cycle drives the residual into its null space.
             state.draw += not state.scheme.exact

@@ -55,5 +55,5 @@ class State:
         """Find out why some rank gave the alarm, and act on it. Collective."""
         self.interrupted = bool(self.space.reducer.totals(WATCH.seen and self.watches)[0])
         if not self.interrupted:
-            self.operator.bind()
+            self.operator.rebind()
             self.space.powers.outdate()

@@ -110,7 +110,7 @@ class StepSize:
     def observe_noise(self, noise: float) -> None:
         """Note the relative error of a product. Blocks may magnify it to what rounding would be."""
         self.knows_noise = True
-        self._ceiling = min(self._ceiling, _CEILING * EPSILON / max(noise, EPSILON))
+        self._ceiling = max(min(self._ceiling, _CEILING * EPSILON / max(noise, EPSILON)), 1)
 
     def distrust(self, entirely: bool = True) -> None:
         """Allow less amplification from now on, or none."""

@@ -16,9 +16,7 @@ from .state import State
 _NOISE = 10 * EPSILON  # of an exact product, relative to ‖Op‖
 _HARMLESS = 1e-3  # an error this small beside a cycle's first residual cannot undo its progress
 _AGREES = 0.01  # the relative distance within which a recomputed norm confirms the estimate
-_UNKNOWN_DIGITS = EPSILON ** (
-    1 / 3
-)  # unknown code may have no more, if it is single or differenced
+_UNKNOWN_DIGITS = EPSILON ** (1 / 3)  # an unknown PC in single precision may have no more
 _STALLED = 0.9  # a sketched cycle that leaves more of its residual has lost it to the distortion
 _NOT_FINITE = int(Reason.DIVERGED_NANORINF)
 
@@ -56,13 +54,15 @@ class Verifier:
         error = _NOISE * state.polynomial.norm * solution.weight  # of the estimate, by rounding
         harmless = error <= _HARMLESS * cycle.beta
         claimed = reason > 0 and reason != Reason.CONVERGED_ITS and state.progress.tests_norms
+        # After a false claim, a copy of the matrix has been made anew, so it cannot be stale.
+        plain = cycle.plain and (self._refuted or not cycle.copied)
         # KSPGMRES would have made the same claim, and rounding cannot have falsified it.
         credible = (
-            claimed
-            and cycle.plain
-            and (error <= cycle.estimate or error <= state.progress.tolerance)
+            claimed and plain and (error <= cycle.estimate or error <= state.progress.tolerance)
         )
-        sure = state.operator.is_linear or cycle.estimate >= _UNKNOWN_DIGITS * cycle.beta
+        # A check can undo an unknown PC's noise. An unknown Mat's would be in the check as well.
+        checkable = state.operator.has_linear_mat and not state.operator.has_linear_pc
+        sure = not checkable or cycle.estimate >= _UNKNOWN_DIGITS * cycle.beta
         gives_up = reason not in (0, _NOT_FINITE) and not claimed
         if (credible and sure and not self._refuted) or (gives_up and harmless):
             state.operator.correct(solution, self._add)
@@ -93,7 +93,9 @@ class Verifier:
         if reason and not claimed:
             return Outcome(reason, norm)
         return Outcome(
-            self._adapt(cycle, norm, claimed, astray), norm, norm == full_norm and not claimed
+            self._adapt(cycle, norm, plain, claimed, astray),
+            norm,
+            norm == full_norm and not claimed,
         )
 
     def build(self, solution: Solution, result: PETSc.Vec) -> None:
@@ -105,19 +107,19 @@ class Verifier:
         else:
             self._state.operator.correct(solution, lambda step: result.waxpy(1, step, self._x))
 
-    def _adapt(self, cycle: Cycle, norm: float, claimed: bool, astray: bool) -> int:
+    def _adapt(self, cycle: Cycle, norm: float, plain: bool, claimed: bool, astray: bool) -> int:
         """Make the next cycle safer if this one was inaccurate; or give the reason to give up."""
         state = self._state
         if not state.scheme.exact:
             stalled = norm > _STALLED * cycle.beta
             if state.settings.adaptive and stalled and state.scheme.embeds == "big_panel":
                 state.scheme = SCHEMES["two_stage_rand"]()
-        elif astray and (cycle.plain or not state.settings.adaptive):
+        elif astray and (plain or not state.settings.adaptive):
             return int(Reason.DIVERGED_BREAKDOWN)
         elif astray or claimed:
             state.step_size.distrust()
             state.space.powers.distrust()
-        elif abs(norm - cycle.estimate) > _AGREES * norm and not cycle.plain:
+        elif abs(norm - cycle.estimate) > _AGREES * norm and not plain:
             state.step_size.distrust(entirely=False)
         return 0
 
@@ -138,7 +140,7 @@ class Verifier:
         """Put a corrected x in the trial vector, and return its residual's norm."""
         operator, trial = self._state.operator, self._state.space.trial
         self.build(solution, trial)
-        operator.bind()
+        operator.rebind()
         return operator.residual(trial)
 
     def _accept(self) -> None:

@@ -56,7 +56,7 @@ class Workspace:
             lapack("gees")  # loads SciPy now, so that its BLAS gets the limit on threads too
         self.work = template.duplicate()
         self._blocks: list[Block] = []
-        self.powers = Powers(settings, self.reducer, prefix)
+        self.powers = Powers(settings, self.rows, self.reducer, prefix)
         try:
             self._allocate(bound_to_cpu=self.layout[2])  # a duplicate would not know
         except Exception:
@@ -153,12 +153,13 @@ class Workspace:
         self.directions = self._blocks[1] if settings.flexible else None
         self.basis = Basis(self.block, self.reducer)
         self.single_steps = single_steps(self.basis, self.reducer)
+        self.shortcuts = self._ask_for_shortcuts()
         affordable = int(_FIRST_BYTES / (max(self.rows, 1) * SCALAR.itemsize))
-        self.reserve(min(max(affordable, _FIRST_COLUMNS[0]), _FIRST_COLUMNS[1]))
+        columns = min(max(affordable, _FIRST_COLUMNS[0]), _FIRST_COLUMNS[1])
+        self.reserve(columns, draw=None if self.shortcuts.single_steps else 0)
 
-    @cached_property
-    def shortcuts(self) -> Shortcuts:
-        """Those of the scheme. Without adaptivity the solver is the paper's, and takes none."""
+    def _ask_for_shortcuts(self) -> Shortcuts:
+        """Return those of the scheme. Without adaptivity the solver is the paper's, and takes none."""
         offer = getattr(self.scheme, "shortcuts", None)
         if offer is not None and self.settings.adaptive:
             found = offer(self.basis, self.settings.big_step >= self.steps, self.rows)

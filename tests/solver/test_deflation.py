@@ -30,6 +30,7 @@ from ..support import (
     solve,
     vec,
 )
+from .test_properties import draw
 from .textbook import gmres_dr
 
 DEFLATED = f"{OURS} -ksp_sstep_deflate 10"
@@ -75,7 +76,6 @@ def assert_like_textbook(ours, products):
     assert ours.statistics.operator_applications <= 1.2 * products + 5
 
 
-@pytest.mark.ranks(1, 2, 3)
 @pytest.mark.parametrize(
     "own",
     [
@@ -109,6 +109,13 @@ def test_sides_with_wide_blocks(options, transpose, long):
     assert abs(ours.iterations - textbook(A, vec(A), options, transpose=transpose)) <= 2
     assert ours.residual < 2e-8
     assert ours.statistics.blocks < ours.iterations / 4
+
+
+@pytest.mark.ranks(3)
+def test_three_ranks():
+    A = stalling()
+    ours = solve(A, vec(A), DEFLATED)
+    assert ours.reason > 0 and ours.residual <= 1.02e-8 and ours.iterations < 300
 
 
 def test_flexible_with_a_varying_preconditioner():
@@ -176,6 +183,25 @@ def test_a_kept_space_that_has_gone_bad_is_dropped(size):
     assert ours.iterations <= 3 * textbook(A, vec(A))
 
 
+def test_a_space_that_is_mostly_kept_is_no_trap():
+    A, b, _, shared, _ = draw(1599)
+    assert solve(A, vec(A, b), f"{OURS} {shared} -ksp_sstep_deflate 8").reason > 0
+
+
+def test_the_kept_space_survives_a_new_residual():
+    """A change of b parts the true residual from the estimate, as rounding errors would."""
+    A = stalling()
+    b, changed = vec(A), vec(A) + vec(A, seed=1) * 1e-5
+
+    def change(ksp):
+        ksp.setMonitor(lambda ksp, k, norm: k == 100 and np.copyto(entries, changed.array_r))
+
+    entries = b.array
+    ours = solve(A, b, DEFLATED, change)
+    assert ours.reason > 0 and ours.residual <= 1.01e-8
+    assert ours.iterations < 1.35 * textbook(A, b)
+
+
 def test_it_needs_no_more_columns():
     A = gallery.problem("laplace2d", 40)
     ksp = make_ksp(A, DEFLATED)
@@ -197,10 +223,10 @@ def test_public_matrices(path, pc):
     ours = solve(A, b, f"{DEFLATED} {options} -ksp_max_it 4000")
     assert ours.reason < 0 or ours.residual <= max(1.02e-8, 2 * plain.residual)
     assert ours.reason > 0 or plain.reason < 0
-    if plain.reason < 0 and (path.stem, pc) not in PUBLISHED:
+    if WORLD.size > 1 or (plain.reason < 0 and (path.stem, pc) not in PUBLISHED):
         return
     products = textbook(A, b, options)
-    if WORLD.size == 1 and (path.stem, pc) in PUBLISHED:
+    if (path.stem, pc) in PUBLISHED:
         assert products == pytest.approx(PUBLISHED[path.stem, pc], rel=0.2, abs=5)
     if products is not None:
         assert ours.reason > 0

@@ -8,10 +8,12 @@ from petsc_sstep.sketch import SKETCHES
 
 from ..support import (
     ALL_SCHEMES,
+    EXACT_SCHEMES,
     GMRES,
     OURS,
     closing,
     deferring,
+    eager,
     gather,
     make_ksp,
     mat,
@@ -85,13 +87,28 @@ def check(seed, instead=None):
 @pytest.mark.parametrize("batch", range(6))
 def test_never_falsely_converged(batch):
     for seed in range(40 * batch, 40 * batch + 40):
-        check(seed)
+        (eager(check) if seed % 2 else check)(seed)
 
 
 @pytest.mark.parametrize("scheme", ["two_stage_rand", "two_stage_pip"])
 @pytest.mark.parametrize("always_close", [False, True])
 @deferring
 def test_never_falsely_converged_with_deferred_updates(scheme, always_close):
-    run_check = closing(check) if always_close else check
+    run_check = eager(closing(check) if always_close else check)
     for seed in range(60):
         run_check(seed, f"-ksp_sstep_ortho {scheme}")
+
+
+def check_deflated(seed):
+    restart = int(draw(seed)[3].split()[1])
+    rng = np.random.default_rng([seed, 1])
+    own = f"-ksp_sstep_deflate {rng.integers(0, max(restart - 1, 1))}"
+    own += f" -ksp_sstep_ortho {rng.choice(['two_stage_rand'] * 3 + EXACT_SCHEMES)}"
+    own += f" -ksp_sstep_powers {rng.choice(['fused', 'petsc'])}"
+    check(seed, own)
+
+
+@pytest.mark.parametrize("batch", range(4))
+def test_never_falsely_converged_with_deflation_and_fused_powers(batch):
+    for seed in range(40 * batch, 40 * batch + 40):
+        (deferring(eager(check_deflated)) if seed % 2 else check_deflated)(seed)

@@ -12,6 +12,7 @@ from ..support import (
     ALL_SCHEMES,
     GMRES,
     OURS,
+    WORLD,
     Shell,
     assert_same,
     both,
@@ -67,7 +68,7 @@ def test_inputs_have_norm_one_and_outputs_hold_zeros(scheme, scale, where, adapt
     A.scale(scale)
 
     def watched(x, y):
-        inputs.append(np.linalg.norm(gather(x)))
+        inputs.append(np.linalg.norm(WORLD.allgather(np.linalg.norm(x.array_r))))
         held.append(abs(y.array_r).max())
         A.mult(x, y) if where == "operator" else x.copy(y)
 
@@ -89,6 +90,15 @@ def test_inputs_have_norm_one_and_outputs_hold_zeros(scheme, scale, where, adapt
     assert max(statistics.widths) >= (1 if scheme == "cgs2" else 5)
     others = [norm for norm in inputs if not 0.1 < norm < 10]
     assert len(others) <= statistics.cycles  # the solution, or its correction
+
+
+@pytest.mark.parametrize("scheme", ALL_SCHEMES)
+def test_an_operator_too_noisy_for_any_block(scheme):
+    A = convection()
+    ours = solve(
+        Shell(single(A.mult)).as_mat(A), vec(A), f"{OURS} -ksp_rtol 1e-5 -ksp_sstep_ortho {scheme}"
+    )
+    assert ours.reason > 0 and set(ours.statistics.widths) == {1}
 
 
 def test_a_linear_shell_keeps_wide_blocks_and_is_confirmed():
