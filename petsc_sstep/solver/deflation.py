@@ -86,7 +86,7 @@ class Deflation:
 
 
 def _settled_part(P: Array, kept: Array) -> tuple[Array, Array] | None:
-    """Return P for the kept vectors that are nearly invariant, and K if the residual follows them."""
+    """Return P for the kept vectors that are nearly invariant, and K with the residual next."""
     T, remainder = kept[:-1, 1:], kept[-1, 1:]
     values, vectors = np.linalg.eig(T)
     settled = abs(remainder @ vectors) <= _SETTLED * abs(values)

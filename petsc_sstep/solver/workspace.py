@@ -159,7 +159,7 @@ class Workspace:
         self.reserve(columns, draw=None if self.shortcuts.single_steps else 0)
 
     def _ask_for_shortcuts(self) -> Shortcuts:
-        """Return those of the scheme. Without adaptivity the solver is the paper's, and takes none."""
+        """Return the scheme's. Without adaptivity the solver is the paper's, and takes none."""
         offer = getattr(self.scheme, "shortcuts", None)
         if offer is not None and self.settings.adaptive:
             found = offer(self.basis, self.settings.big_step >= self.steps, self.rows)

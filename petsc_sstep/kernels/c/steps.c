@@ -18,16 +18,18 @@ typedef struct {
     long reason;
 } Run;
 
-#define NAMES(F)                                                                   \
-    F(size)                                                                        \
-    F(steps)                                                                       \
-    F(max_it) F(logConvergenceHistory) F(getConvergedReason) F(setIterationNumber) \
-        F(setResidualNorm)
-#define DEFINE(name) static PyObject *name##_name;
-#define INTERN(name)                                                        \
-    if (!name##_name && !(name##_name = PyUnicode_InternFromString(#name))) \
-        return NULL;
-NAMES(DEFINE)
+/* The attributes that the loop uses. */
+enum { SIZE, STEPS, MAX_IT, LOG_HISTORY, GET_REASON, SET_ITERATION, SET_NORM, NAMES };
+static const char *const spellings[NAMES] = {
+    [SIZE] = "size",
+    [STEPS] = "steps",
+    [MAX_IT] = "max_it",
+    [LOG_HISTORY] = "logConvergenceHistory",
+    [GET_REASON] = "getConvergedReason",
+    [SET_ITERATION] = "setIterationNumber",
+    [SET_NORM] = "setResidualNorm",
+};
+static PyObject *names[NAMES];
 
 /* These two take the reference of a call's result, and tell whether the call succeeded. */
 static int done(PyObject *result) {
@@ -52,12 +54,12 @@ static int monitor(Run *r) {
     int fine = 1;
     if (r->unmonitored >= 0) {
         PyObject *norm = PyFloat_FromDouble(r->unmonitored);
-        fine = norm && done(PyObject_CallMethodOneArg(r->ksp, logConvergenceHistory_name, norm)) &&
+        fine = norm && done(PyObject_CallMethodOneArg(r->ksp, names[LOG_HISTORY], norm)) &&
                done(PyObject_CallFunction(r->monitor, "nO", r->iterations, norm));
         Py_XDECREF(norm);
         r->unmonitored = -1;
     }
-    return fine && integer(PyObject_CallMethodNoArgs(r->ksp, getConvergedReason_name), &r->reason);
+    return fine && integer(PyObject_CallMethodNoArgs(r->ksp, names[GET_REASON]), &r->reason);
 }
 
 /* `Progress.iterate`, but for its verdict on max_it. It appends the norm to a list. */
@@ -66,10 +68,10 @@ static int iterate(Run *r, double value, PyObject *norms) {
     long most = 0;
     const int fine =
         number && norm && !PyList_Append(norms, norm) &&
-        done(PyObject_CallMethodOneArg(r->ksp, setIterationNumber_name, number)) &&
-        done(PyObject_CallMethodOneArg(r->ksp, setResidualNorm_name, norm)) &&
+        done(PyObject_CallMethodOneArg(r->ksp, names[SET_ITERATION], number)) &&
+        done(PyObject_CallMethodOneArg(r->ksp, names[SET_NORM], norm)) &&
         integer(PyObject_CallFunctionObjArgs(r->test, number, norm, NULL), &r->reason) &&
-        integer(PyObject_GetAttr(r->ksp, max_it_name), &most);
+        integer(PyObject_GetAttr(r->ksp, names[MAX_IT]), &most);
     Py_XDECREF(number);
     Py_XDECREF(norm);
     r->unmonitored = value;
@@ -115,7 +117,7 @@ static int take(Run *r, double *outcome) {
         if (!(weight < 0)) {
             r->length = hypot(r->length, weight);
             *outcome = r->length < INFINITY ? 1 / r->length : 0;
-            return set_integer(r->basis, size_name, ++r->n);
+            return set_integer(r->basis, names[SIZE], ++r->n);
         }
         if (isnan(r->divisor))
             *outcome = NOT_FINITE;
@@ -125,7 +127,7 @@ static int take(Run *r, double *outcome) {
         so_far = (so_far ? so_far : 1) * r->divisor;
     }
     r->divisor = 0;
-    return *outcome != INVARIANT || set_integer(r->basis, size_name, ++r->n);
+    return *outcome != INVARIANT || set_integer(r->basis, names[SIZE], ++r->n);
 }
 
 FUNCTION(single_steps) {
@@ -134,7 +136,9 @@ FUNCTION(single_steps) {
     PyObject *norms;
     idx count;
     double outcome = 0;
-    NAMES(INTERN)
+    for (int i = 0; i < NAMES; i++)
+        if (!names[i] && !(names[i] = PyUnicode_InternFromString(spellings[i])))
+            return NULL;
     PARSE("(O&O&O&O&O&O&O&dOO!OO)OOOOOO(nnddddd)nO!", as_matrix, &r.X, as_matrix, &s->products,
           as_matrix, &s->E, as_matrix, &s->K, as_matrix, &s->Z, as_matrix, &s->u, as_matrix, &s->c,
           &s->least, &r.lent, &PyList_Type, &r.views, &r.reduce, &r.basis, &r.cycle, &r.ksp,
@@ -146,7 +150,7 @@ FUNCTION(single_steps) {
             return NULL;
         if (r.reason || outcome < 0)
             break;
-        if (!set_integer(r.cycle, steps_name, r.n - 1) || !iterate(&r, r.beta * outcome, norms))
+        if (!set_integer(r.cycle, names[STEPS], r.n - 1) || !iterate(&r, r.beta * outcome, norms))
             return NULL;
     }
     return Py_BuildValue("ldnnndddd", r.reason, outcome, r.left, r.reductions, r.iterations,
