@@ -38,12 +38,12 @@ class Deferral(Shortcuts):
         self._size = 0  # the columns that these two describe
         self._pending = False  # whether S differs from the identity
         self._closed = False  # whether the last column is deferred too
-        self._refused = False  # whether the latest panel failed to close the basis
         self.begin_solve()
         basis.sweep = self.sweep
 
     def begin_solve(self) -> None:
         self._mild = _MILD
+        self._refused = False  # whether the latest panel failed to close the basis
         self._incurred = self._before = 1.0  # the largest amplification in this cycle, and the last
 
     def begin_cycle(self) -> None:

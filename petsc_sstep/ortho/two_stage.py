@@ -74,9 +74,12 @@ class TwoStage(Orthogonalization):
         if not width(Q):
             self._R2, self._gram = np.empty((0, 0), SCALAR), None
         try:
-            return work(*arguments)
-        finally:  # a failure in the panel before comes first, as it may have caused this one
-            self._extend_factor(Q)
+            result = work(*arguments)
+        except np.linalg.LinAlgError:
+            self._extend_factor(Q)  # a failure in the panel before may have caused this one
+            raise
+        self._extend_factor(Q)
+        return result
 
     def _extend_factor(self, panel: slice) -> None:
         """Extend R₂ to all of the big panel by one step of block Cholesky."""

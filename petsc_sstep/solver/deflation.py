@@ -21,7 +21,8 @@ from .verification import Outcome
 _PARTED = 0.5
 _SETTLED = 0.01  # of its value: a Ritz vector with a smaller residual passes for an eigenvector
 _REFINES = 0.1  # what such vectors must gain in the true residual, to be used once more
-_STALLED, _PATIENCE = 1e-3, 20  # gaining less than this in each of so many iterations is a stall
+_SLOWER, _PATIENCE = 30, 45  # a stall: so many times slower than a plain cycle, for so many steps
+_BRISK = 0.1  # a rate at which plain restarts reach eight digits in under 200 iterations
 _DEFECT = EPSILON**0.6  # of the relation, beside ‖H‖: more than a wide block's own errors
 
 
@@ -38,6 +39,7 @@ class Deflation:
     def __init__(self, state: State) -> None:
         self._state = state
         self._rebuilt_at = math.inf  # the true residual's norm, when the two last parted
+        self._plain_rate = 0.0  # in the second half of the last cycle that had nothing kept
         self._stalled = 0  # iterations
 
     def restart(self, cycle: Cycle, outcome: Outcome) -> Restart:
@@ -75,14 +77,25 @@ class Deflation:
         return Restart(outcome.norm if parted else cycle.estimate, kept)
 
     def _stalls(self, cycle: Cycle) -> bool:
-        """With fewer new steps than kept ones, a cycle can repeat itself until a plain restart.
+        """Tell whether the kept space holds the solve back: such cycles can repeat themselves.
 
-        With more, a stall is the time that the kept space takes to form.
+        A stall is also how the space forms. So it counts only where plain restarts did well, or
+        where a cycle has fewer new steps than kept ones.
         """
-        iterations = cycle.steps - cycle.krylov.kept
-        slow = cycle.estimate > (1 - _STALLED * iterations) * cycle.beta
-        self._stalled = self._stalled + iterations if slow and iterations < cycle.krylov.kept else 0
+        kept = cycle.krylov.kept
+        iterations = cycle.steps - kept
+        if not kept:
+            norms = cycle.problem().residual_norms()[iterations // 2 :]
+            self._plain_rate = _rate(norms[0], norms[-1], len(norms) - 1)
+        slow = _SLOWER * _rate(cycle.beta, cycle.estimate, iterations) < self._plain_rate
+        counts = kept and slow and (self._plain_rate >= _BRISK or iterations < kept)
+        self._stalled = self._stalled + iterations if counts else 0
         return self._stalled >= _PATIENCE
+
+
+def _rate(first: float, last: float, iterations: int) -> float:
+    """Return the logarithm of what the residual gained in each iteration."""
+    return math.log(first / last) / iterations if min(first, last, iterations) > 0 else 0.0
 
 
 def _settled_part(P: Array, kept: Array) -> tuple[Array, Array] | None:

@@ -183,9 +183,12 @@ def test_a_kept_space_that_has_gone_bad_is_dropped(size):
     assert ours.iterations <= 3 * textbook(A, vec(A))
 
 
-def test_a_space_that_is_mostly_kept_is_no_trap():
+@pytest.mark.parametrize("kept", [5, 8])
+def test_a_kept_space_is_no_trap(kept):
+    """GMRES(11) takes 66 iterations. Never dropping the space takes about 2,000, or stalls."""
     A, b, _, shared, _ = draw(1599)
-    assert solve(A, vec(A, b), f"{OURS} {shared} -ksp_sstep_deflate 8").reason > 0
+    options = f"{OURS} {shared} -ksp_sstep_deflate {kept} -ksp_max_it 800"
+    assert solve(A, vec(A, b), options).reason > 0
 
 
 def test_the_kept_space_survives_a_new_residual():
