@@ -126,7 +126,7 @@ class SStepGMRES:
 
     def _run(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> bool:
         """Solve. Tell whether Ctrl-C was pressed."""
-        watches, interrupted = WATCH.begin(), False
+        watches, interrupted = WATCH.begin(self), False
         limited: list[Any] = []
         try:
             with Traps() as traps:
@@ -149,6 +149,7 @@ class SStepGMRES:
     def _recover(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Leave the KSP usable after an exception, wherever that arose."""
         self._solve = None
+        WATCH.abandon(self)
         if self._spectrum is not None:
             self._spectrum.begin_solve()
         gmres_calls.abandon_solve(ksp, b)

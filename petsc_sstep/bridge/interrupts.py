@@ -21,6 +21,7 @@ class _Watch:
         self._passed_on = False  # the last solve ended by an interrupt
         self._early = False
         self._handler: Any = None  # the application's, while ours stands in
+        self._solver = 0  # the identity of the one that last began to watch
 
     def note_early(self) -> None:
         """Note an interrupt that came inside ``KSPSolve``, but before the solver was called."""
@@ -29,12 +30,12 @@ class _Watch:
             raise KeyboardInterrupt
         self._early = True
 
-    def begin(self) -> bool:
+    def begin(self, solver: object) -> bool:
         """Start watching. Return False if this solve is not the one to watch."""
         early, self._early, self._passed_on = self._early, False, False
         handler = _signal.getsignal(_signal.SIGINT)
         if handler != self._note and callable(handler):
-            self.seen, self._handler = early, handler
+            self.seen, self._handler, self._solver = early, handler, id(solver)
             try:
                 _signal.signal(_signal.SIGINT, self._note)
                 return True
@@ -50,6 +51,11 @@ class _Watch:
             _signal.signal(_signal.SIGINT, self._handler)
         self._passed_on, self.seen = stopped or self.seen, False
         return self._passed_on
+
+    def abandon(self, solver: object) -> None:
+        """Stop watching, if an exception has kept this solver from doing so."""
+        if self._solver == id(solver) and _signal.getsignal(_signal.SIGINT) == self._note:
+            _signal.signal(_signal.SIGINT, self._handler)
 
     def _note(self, *arguments: Any) -> None:
         try:

@@ -232,7 +232,13 @@ def test_an_exception_at_any_line_leaves_the_solver_usable(own):
         return trace
 
     expected = solve(A, b, f"{OURS} {own} -pc_type jacobi -ksp_rtol 1e-10")
-    for lines in range(1, 10**5, 13):
+    ksp.solve(b, x)
+    sys.settrace(trace)
+    ksp.solve(b, x)
+    sys.settrace(None)
+    total = -countdown
+    ends = *range(1, 20), *range(total - 60, total)  # where the host's state is put back
+    for lines in sorted({*ends, *range(1, total, 37)}):
         countdown = lines
         sys.settrace(trace)
         try:
@@ -241,11 +247,10 @@ def test_an_exception_at_any_line_leaves_the_solver_usable(own):
             assert countdown == 0
         finally:
             sys.settrace(None)
-        if countdown > 0:
-            break
-        if lines % 3 == 0:
+        assert signal.getsignal(signal.SIGINT) == handler
+        if lines % 3 == 0 or lines in ends:
             np.testing.assert_array_equal(run(ksp, b).x, expected.x)
-    assert lines > 1000 and signal.getsignal(signal.SIGINT) == handler
+    assert total > 1000
 
 
 @pytest.mark.parametrize("name", ["petsc_sstep", "petsc_sstep.ksp"])

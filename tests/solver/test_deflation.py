@@ -226,7 +226,9 @@ def test_public_matrices(path, pc):
     ours = solve(A, b, f"{DEFLATED} {options} -ksp_max_it 4000")
     assert ours.reason < 0 or ours.residual <= max(1.02e-8, 2 * plain.residual)
     assert ours.reason > 0 or plain.reason < 0
-    if WORLD.size > 1 or (plain.reason < 0 and (path.stem, pc) not in PUBLISHED):
+    # In complex arithmetic, rounding decides which half of a real matrix's conjugate pair is kept.
+    splits = COMPLEX and not gather(b).imag.any()
+    if WORLD.size > 1 or splits or (plain.reason < 0 and (path.stem, pc) not in PUBLISHED):
         return
     products = textbook(A, b, options)
     if (path.stem, pc) in PUBLISHED:
