@@ -31,8 +31,9 @@ class FusedBlock(HostBlock):
 
     def resize(self, columns: int) -> None:
         super().resize(columns)
+        self.buffer = self.array.data  # NumPy would describe its buffer anew for every call
         for name in _BOUND:
-            setattr(self, name, partial(getattr(self.kernels, name), self.array))
+            setattr(self, name, partial(getattr(self.kernels, name), self.buffer))
         if self._aliases:
             functions = address("VecPlaceArray"), address("VecResetArray")
             memory = self.array.ctypes.data, self.padded * SCALAR.itemsize
@@ -46,7 +47,7 @@ class FusedBlock(HostBlock):
 
     def destroy(self) -> None:
         super().destroy()
-        for name in _BOUND:
+        for name in *_BOUND, "buffer":
             vars(self).pop(name, None)
 
     def sweep(

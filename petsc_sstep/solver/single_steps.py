@@ -23,9 +23,7 @@ if TYPE_CHECKING:
     from .operator import Operator
 
 _LEAST = EPSILON ** (1 / 3)  # of a square: Pythagoras's theorem then keeps two thirds of the digits
-_PROJECTIONS = range(
-    4
-)  # two are enough, unless the column is in the span or was too small to square
+_PROJECTIONS = 4  # two are enough, unless the column is in the span or was too small to square
 
 # What `take` returns in place of a norm.
 ALARM, INVARIANT, NOT_FINITE = -1.0, -2.0, -3.0
@@ -103,7 +101,7 @@ class SingleSteps:
             self.settle()
         apply(n - 1)
         message, coefficients = self._views[n]
-        for _ in _PROJECTIONS:
+        for _ in range(_PROJECTIONS):
             block.dots(n + 1, message)
             message[-1] = alarm
             self._reducer.sum_in_place(message)
@@ -141,8 +139,9 @@ class CompiledSingleSteps(SingleSteps):
 
     def reserve(self, columns: int) -> None:
         super().reserve(columns)
-        shared = self._block.lent, self._views, self._reducer.allreduce, self._basis
-        self._fixed = self._block.array, *self._whole, _LEAST, *shared
+        messages = [message.data for message, _ in self._views]
+        shared = self._block.lent, messages, self._reducer.allreduce, self._basis
+        self._fixed = self._block.buffer, *(part.data for part in self._whole), _LEAST, *shared
 
     def run(
         self,

@@ -106,7 +106,7 @@ static int take(Run *r, double *outcome) {
             return done(PyErr_NoMemory());
         message[2 * n + 2] = (double)alarm;
         r->reductions++;
-        PyObject *view = PyTuple_GET_ITEM(PyList_GET_ITEM(r->views, n), 0);
+        PyObject *view = PyList_GET_ITEM(r->views, n);
         if (r->reduce != Py_None && !done(PyObject_CallOneArg(r->reduce, view)))
             return 0;
         if (message[2 * n + 2] != 0) {
