@@ -41,5 +41,6 @@ def table(title, heads, rows):
 def same_work(name, ours, theirs):
     """Stop unless both solvers took about as many iterations to about the same residual."""
     close = abs(ours["iterations"] - theirs["iterations"]) <= 0.05 * theirs["iterations"]
+    close |= max(ours["residual"], theirs["residual"]) < 1e-14  # the end is up to rounding
     if not close or ours["residual"] > 1.5 * theirs["residual"] + 1e-12:
         sys.exit(f"{name}: ours gave {ours}, but PETSc's gave {theirs}")

@@ -4,11 +4,12 @@ All of it is local to one rank, and has no side effect.
 """
 
 import ctypes
+from collections.abc import Iterable
 from functools import cache
 
 from petsc4py import PETSc
 
-from .library import Handle, Int, address, call, fetch, fetch_name, silenced
+from .library import HANDLES, NAME, Handle, address, call, fetch, getter, silenced
 
 # From most known to least:
 LINEAR = 0  # PETSc's own code, and a fixed linear map
@@ -28,6 +29,10 @@ _INNER = {b"ksp": "PCKSPGetKSP", b"redundant": "PCRedundantGetKSP"}
 _SINGLE = {b"preonly", b"none"}
 _STATIONARY = {b"richardson", b"chebyshev"}
 
+# These run in every solve with PETSc's default preconditioner.
+_operation, _pc = getter("MatGetOperation"), getter("KSPGetPC")
+_ksp_type, _pc_type = getter("KSPGetType", NAME), getter("PCGetType", NAME)
+
 
 def of_matrix(mat: PETSc.Mat, transpose: bool = False) -> int:
     """Classify a Mat's product."""
@@ -36,7 +41,7 @@ def of_matrix(mat: PETSc.Mat, transpose: bool = False) -> int:
         rows, columns = mat.getNestSize()
         blocks = (mat.getNestSubMatrix(i, j) for i in range(rows) for j in range(columns))
         return max((of_matrix(b, transpose) for b in blocks if b.handle), default=LINEAR)
-    product = fetch("MatGetOperation", mat.handle, _MULT_TRANSPOSE if transpose else _MULT)
+    product = _operation(mat.handle, _MULT_TRANSPOSE if transpose else _MULT)
     return LINEAR if _is_assembled(kind, product) else FOREIGN
 
 
@@ -68,10 +73,7 @@ def _of_pc(pc: int, kind: bytes) -> int:
     if kind in _DIRECT:
         return LINEAR
     if kind in _BLOCKS:
-        count, solvers = Int(), ctypes.POINTER(Handle)()
-        if not call(_BLOCKS[kind], Handle(pc), ctypes.byref(count), None, ctypes.byref(solvers)):
-            return FOREIGN
-        return _enclosed([_of_ksp(solver) for solver in solvers[: count.value]])
+        return _enclosed(map(_of_ksp, getter(_BLOCKS[kind], HANDLES)(pc)))
     if kind in _INNER:
         return _of_ksp(fetch(_INNER[kind], pc))
     if kind in (b"mg", b"gamg"):
@@ -79,13 +81,13 @@ def _of_pc(pc: int, kind: bytes) -> int:
     return VARYING if kind in _PACKAGES else FOREIGN
 
 
-def _enclosed(parts: list[int]) -> int:
+def _enclosed(parts: Iterable[int]) -> int:
     """Classify a PC whose parts see only Vecs of their own."""
     return VARYING if any(parts) else LINEAR
 
 
 def _of_multigrid(pc: int) -> int:
-    prefix = fetch_name("PCGetOptionsPrefix", pc).decode()
+    prefix = getter("PCGetOptionsPrefix", NAME)(pc).decode()
     # Asking for a smoother on the way up would create one, so such a cycle stays unknown.
     levels = [VARYING if PETSc.Options(prefix or None).hasName("pc_mg_distinct_smoothup") else 0]
     count = fetch("PCMGGetLevels", pc)
@@ -101,8 +103,8 @@ def _of_multigrid(pc: int) -> int:
 def _of_ksp(ksp: int | None, smooths: bool = False) -> int:
     if not ksp:
         return FOREIGN
-    kind = fetch_name("KSPGetType", ksp)
-    pc = fetch("KSPGetPC", ksp)
+    kind = _ksp_type(ksp)
+    pc = _pc(ksp)
     inside = _of_inner_pc(pc)
     if kind in _SINGLE and not smooths:
         return inside
@@ -116,7 +118,7 @@ def _of_ksp(ksp: int | None, smooths: bool = False) -> int:
 
 def _of_inner_pc(pc: int) -> int:
     """Unlike the outermost one, it may not be set up before its first application."""
-    kind = fetch_name("PCGetType", pc)
+    kind = _pc_type(pc)
     if kind in _DIRECT:
         return LINEAR
     try:
@@ -129,5 +131,5 @@ def _of_inner_pc(pc: int) -> int:
 def _of_handle(mat: int | None) -> int:
     if not mat:
         return FOREIGN
-    kind = fetch_name("MatGetType", mat).decode()
-    return LINEAR if _is_assembled(kind, fetch("MatGetOperation", mat, _MULT)) else FOREIGN
+    kind = getter("MatGetType", NAME)(mat).decode()
+    return LINEAR if _is_assembled(kind, _operation(mat, _MULT)) else FOREIGN

@@ -1,9 +1,9 @@
 """Call the PETSc library that petsc4py has loaded."""
 
 import ctypes
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,9 @@ from ..kernels.compiled import compiled
 Handle = ctypes.c_void_p
 Int: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 Real: Any = np.ctypeslib.as_ctypes_type(PETSc.RealType)
+
+# What a getter gives: an integer or a pointer; a string; a count, an offset and an array of handles.
+NUMBER, NAME, HANDLES = 0, 1, 2
 
 _library = ctypes.PyDLL(PETSc.__file__)
 
@@ -49,28 +52,30 @@ def silenced() -> Iterator[None]:
         call("PetscPopErrorHandler")
 
 
-def fetch(name: str, handle: int, index: int = -1) -> int:
-    """Return the integer or pointer that a getter puts in its last argument; 0 without the getter.
+@cache
+def getter(name: str, kind: int = NUMBER) -> Callable[..., Any]:
+    """Return a getter as a function of a handle, and of an index if it takes one.
 
-    A negative value of a 32-bit type comes back as if that were unsigned.
+    It gives 0 if this PETSc has no such getter. A negative value of a 32-bit type comes back as if
+    that were unsigned.
     """
     function = address(name)
-    if function is None:
-        return 0
-    code, result = query(function, handle, index)
-    if code:
-        raise PETSc.Error(code)
-    return result
+    return (lambda *_: 0) if function is None else partial(query, function, kind, PETSc.Error)
+
+
+def fetch(name: str, *arguments: int) -> int:
+    """Call a getter of an integer or a pointer."""
+    return int(getter(name)(*arguments))
 
 
 @compiled
-def query(function: int, handle: int, index: int = -1) -> tuple[int, int]:
-    """Return a getter's code and result. `index` is a second argument, unless it is negative."""
-    result, indices = ctypes.c_int64(), [ctypes.c_ssize_t(index)] * (index >= 0)
-    getter = ctypes.PYFUNCTYPE(ctypes.c_int)(function)
-    return getter(Handle(handle), *indices, ctypes.byref(result)), result.value
-
-
-def fetch_name(name: str, handle: int) -> bytes:
-    """Return the string that a getter gives, such as a type."""
-    return ctypes.c_char_p(fetch(name, handle)).value or b""
+def query(function: int, kind: int, error: type[Exception], handle: int, index: int = -1) -> Any:
+    """Return what a getter gives, or raise `error` with its code."""
+    result, handles = ctypes.c_int64(), ctypes.POINTER(Handle)()
+    arguments: list[Any] = [ctypes.c_ssize_t(index)] * (index >= 0)
+    arguments += [ctypes.byref(result), *[None, ctypes.byref(handles)] * (kind == HANDLES)]
+    if code := ctypes.PYFUNCTYPE(ctypes.c_int)(function)(Handle(handle), *arguments):
+        raise error(code)
+    if kind == NAME:
+        return ctypes.c_char_p(result.value).value or b""
+    return handles[: result.value] if kind == HANDLES else result.value

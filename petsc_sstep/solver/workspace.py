@@ -7,7 +7,7 @@ from petsc4py import PETSc
 from ..basis import Basis, Block, Reducer, allocate
 from ..basis.placement import require_array
 from ..bridge.gmres_calls import unlock
-from ..bridge.library import fetch
+from ..bridge.library import getter
 from ..kernels.small import SCALAR, Array, lapack
 from ..ortho import Shortcuts
 from ..sketch import SKETCHES, Embedding, Given, Sketch
@@ -20,6 +20,8 @@ from .single_steps import single_steps
 # these bytes allow, within these bounds. Then comes room for a cycle of the default length.
 _FIRST_BYTES, _FIRST_COLUMNS, _DEFAULT_CYCLE = 2**25, (8, 128), 31
 _GROWTH = 1.5
+
+_identity = getter("PetscObjectGetId")
 
 
 class Workspace:
@@ -73,7 +75,7 @@ class Workspace:
         kind = vector.getType()
         if kind not in ("seq", "mpi"):
             return layout(vector) == self.layout
-        seen = fetch("PetscObjectGetId", vector.handle), kind
+        seen = _identity(vector.handle), kind
         if seen != self._fitting and layout(vector) != self.layout:
             return False
         self._fitting = seen

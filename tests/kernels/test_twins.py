@@ -197,12 +197,29 @@ def test_project(n, seed, so_far, new, scale):
 
 
 def test_query():
-    x = PETSc.Vec().createSeq(7, comm=PETSc.COMM_SELF)
-    A = PETSc.Mat().createAIJ(2, comm=PETSc.COMM_SELF)
+    A = PETSc.Mat().createAIJ(6, comm=PETSc.COMM_SELF).setUp()
+    A.assemble()
+    A.shift(1)
+    pc = PETSc.PC().create(PETSc.COMM_SELF)
+    pc.setOperators(A)
+    pc.setType("asm")
     for query in KERNELS.query, ORIGINALS["query"]:
-        assert query(library.address("VecGetSize"), x.handle) == (0, 7)
-    asked = library.address("MatGetOperation"), A.handle, 3
-    assert KERNELS.query(*asked) == ORIGINALS["query"](*asked) != (0, 0)
+
+        def ask(name, kind, *arguments, query=query):
+            return query(library.address(name), kind, PETSc.Error, *arguments)
+
+        assert ask("MatGetBlockSize", library.NUMBER, A.handle) == 1
+        product = ask("MatGetOperation", library.NUMBER, A.handle, 3)
+        assert product == library.fetch("MatGetOperation", A.handle, 3) != 0
+        assert ask("PCGetType", library.NAME, pc.handle) == b"asm"
+        assert ask("PCGetOptionsPrefix", library.NAME, pc.handle) == b""
+        pc.reset()
+        with pytest.raises(PETSc.Error), library.silenced():
+            ask("PCBJacobiGetSubKSP", library.HANDLES, pc.handle)
+        pc.setOperators(A)
+        pc.setUp()
+        solvers = [ksp.handle for ksp in pc.getASMSubKSP()]
+        assert ask("PCASMGetSubKSP", library.HANDLES, pc.handle) == solvers
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs glibc")

@@ -124,7 +124,7 @@ def test_collectives_per_cycle(scheme, sketch, restart):
     options = f"{OURS} -ksp_gmres_restart {restart} -ksp_rtol 1e-30"
     if scheme != "default":
         options += f" {PAPER} -ksp_sstep_ortho {scheme} -ksp_sstep_sketch {sketch}"
-        options += " -ksp_sstep_basis newton" * (restart > 30)
+        options += " -ksp_sstep_powers petsc" + " -ksp_sstep_basis newton" * (restart > 30)
     ksp, (x, b), marks = make_ksp(A, options), (vec(A), A * vec(A)), []
     ksp.setMonitor(
         lambda ksp, k, norm: marks.append(probe.collectives()) if k % restart == 0 else 0

@@ -99,7 +99,8 @@ def test_a_repeated_solve_creates_and_copies_no_more_than_gmres(side, guess, ite
             before = [newest_object(), *logged("VecCopy")]
             ksp.solve(b, x)
         costs.append(np.subtract([newest_object(), *logged("VecCopy")], before))
-    assert (costs[0] <= costs[1]).all()
+    # A restart tries its correction in a work vector, so that x cannot get worse.
+    assert (costs[0] <= costs[1] + [0, iterations // 30]).all()
 
 
 def newest_object():

@@ -86,7 +86,8 @@ def test_inputs_have_norm_one_and_outputs_hold_zeros(scheme, scale, where, adapt
         prepare(ksp)
     ksp.solve(vec(A), x)
     statistics = ksp.getPythonContext().statistics
-    assert ksp.reason > 0 and not any(held)
+    assert ksp.reason > 0
+    assert not any(held) or where == "sub-preconditioner"  # whose Vecs are PETSc's own
     assert max(statistics.widths) >= (1 if scheme == "cgs2" else 5)
     others = [norm for norm in inputs if not 0.1 < norm < 10]
     assert len(others) <= statistics.cycles  # the solution, or its correction

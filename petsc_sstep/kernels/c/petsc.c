@@ -8,18 +8,47 @@ static int as_pointer(PyObject *object, void *result) {
     return !PyErr_Occurred();
 }
 
+static PyObject *list_of_handles(void **handles, idx count) {
+    PyObject *list = PyList_New(count);
+    for (idx i = 0; list && i < count; i++) {
+        PyObject *item = PyLong_FromVoidPtr(handles[i]);
+        if (item)
+            PyList_SET_ITEM(list, i, item);
+        else
+            Py_CLEAR(list);
+    }
+    return list;
+}
+
 /* See `query` in bridge/library.py. */
 FUNCTION(query) {
-    int (*getter)(void *, void *);
-    int (*indexed_getter)(void *, idx, void *);
-    void *function, *object;
+    enum { NUMBER, NAME, HANDLES };
+    union {
+        void *address;
+        int (*plain)(void *, void *);
+        int (*indexed)(void *, idx, void *);
+        int (*listing)(void *, void *, void *, void ***);
+    } getter;
+    void *object, **handles = NULL;
+    PyObject *error;
+    int kind, code;
     idx index = -1;
     int64_t result = 0; /* a narrower type fills its low bytes */
-    PARSE("O&O&|n", as_pointer, &function, as_pointer, &object, &index);
-    memcpy(&getter, &function, sizeof function);
-    memcpy(&indexed_getter, &function, sizeof function);
-    const int code = index < 0 ? getter(object, &result) : indexed_getter(object, index, &result);
-    return Py_BuildValue("iL", code, (long long)result);
+    PARSE("O&iOO&|n", as_pointer, &getter.address, &kind, &error, as_pointer, &object, &index);
+    if (kind == HANDLES)
+        code = getter.listing(object, &result, NULL, &handles);
+    else
+        code = index < 0 ? getter.plain(object, &result) : getter.indexed(object, index, &result);
+    if (code) {
+        PyObject *exception = PyObject_CallFunction(error, "i", code);
+        if (exception)
+            PyErr_SetObject(error, exception);
+        Py_XDECREF(exception);
+        return NULL;
+    }
+    if (kind == NAME)
+        return PyBytes_FromString(result ? (const char *)(intptr_t)result : "");
+    return kind == HANDLES ? list_of_handles(handles, result) : PyLong_FromLongLong(result);
 }
 
 /* See `traps_are_on` in bridge/traps.py. */
@@ -47,36 +76,34 @@ static int run_stage(PyObject *stage, PyObject *const *lent) {
     return result != NULL;
 }
 
-/* See `Block.apply`. `memory` holds VecPlaceArray, VecResetArray, the block's address and a
- * column's bytes, and the handles and Python objects of two Vecs. */
-int apply_stages(PyObject *memory, PyObject *stages, idx source, idx target) {
-    int (*place)(void *, void *), (*reset)(void *);
-    void *functions[2], *start, *handles[2];
-    PyObject *lent[2];
+int as_lender(PyObject *object, void *result) {
+    Lender *l = result;
+    return PyArg_ParseTuple(object, "O&O&O&nO&O&OO", as_pointer, &l->place.address, as_pointer,
+                            &l->reset.address, as_pointer, &l->start, &l->bytes, as_pointer,
+                            l->handles, as_pointer, l->handles + 1, l->vectors, l->vectors + 1);
+}
+
+/* See `Block.apply`. */
+int apply_stages(const Lender *l, PyObject *stages, idx source, idx target) {
     const idx columns[2] = {source, target};
-    idx bytes;
-    if (!PyArg_ParseTuple(memory, "O&O&O&nO&O&OO", as_pointer, functions, as_pointer, functions + 1,
-                          as_pointer, &start, &bytes, as_pointer, handles, as_pointer, handles + 1,
-                          lent, lent + 1))
-        return 0;
-    memcpy(&place, functions, sizeof place);
-    memcpy(&reset, functions + 1, sizeof reset);
     int placed = 0;
-    while (placed < 2 && !place(handles[placed], (char *)start + columns[placed] * bytes))
+    while (placed < 2 &&
+           !l->place.call(l->handles[placed], (char *)l->start + columns[placed] * l->bytes))
         placed++;
     int fine = placed == 2;
     if (!fine)
         PyErr_SetString(PyExc_RuntimeError, "VecPlaceArray failed on a Vec of the solver's");
     for (idx i = 0; fine && i < PyTuple_GET_SIZE(stages); i++)
-        fine = run_stage(PyTuple_GET_ITEM(stages, i), lent);
+        fine = run_stage(PyTuple_GET_ITEM(stages, i), l->vectors);
     while (placed)
-        reset(handles[--placed]);
+        l->reset.call(l->handles[--placed]);
     return fine;
 }
 
 FUNCTION(apply) {
-    PyObject *memory, *stages;
+    Lender lender;
+    PyObject *stages;
     idx source, target;
-    PARSE("O!O!nn", &PyTuple_Type, &memory, &PyTuple_Type, &stages, &source, &target);
-    return apply_stages(memory, stages, source, target) ? Py_NewRef(Py_None) : NULL;
+    PARSE("O&O!nn", as_lender, &lender, &PyTuple_Type, &stages, &source, &target);
+    return apply_stages(&lender, stages, source, target) ? Py_NewRef(Py_None) : NULL;
 }

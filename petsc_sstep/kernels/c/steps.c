@@ -12,7 +12,8 @@ enum { PROJECTIONS = 4, ALARM = -1, INVARIANT = -2, NOT_FINITE = -3 };
 typedef struct {
     Matrix X;
     Projector small;
-    PyObject *lent, *views, *reduce, *basis, *cycle, *ksp, *monitor, *test, *apply, *alarm;
+    Lender lender;
+    PyObject *views, *reduce, *basis, *cycle, *ksp, *monitor, *test, *apply, *alarm;
     idx n, iterations, left, reductions;
     double beta, divisor, length, unmonitored, least_refused;
     long reason;
@@ -30,6 +31,10 @@ static const char *const spellings[NAMES] = {
     [SET_NORM] = "setResidualNorm",
 };
 static PyObject *names[NAMES];
+
+static PyObject *call(PyObject *function, PyObject *first, PyObject *second) {
+    return PyObject_Vectorcall(function, (PyObject *[]){first, second}, 2, NULL);
+}
 
 /* These two take the reference of a call's result, and tell whether the call succeeded. */
 static int done(PyObject *result) {
@@ -54,8 +59,11 @@ static int monitor(Run *r) {
     int fine = 1;
     if (r->unmonitored >= 0) {
         PyObject *norm = PyFloat_FromDouble(r->unmonitored);
-        fine = norm && done(PyObject_CallMethodOneArg(r->ksp, names[LOG_HISTORY], norm)) &&
-               done(PyObject_CallFunction(r->monitor, "nO", r->iterations, norm));
+        PyObject *number = PyLong_FromSsize_t(r->iterations);
+        fine = norm && number &&
+               done(PyObject_CallMethodOneArg(r->ksp, names[LOG_HISTORY], norm)) &&
+               done(call(r->monitor, number, norm));
+        Py_XDECREF(number);
         Py_XDECREF(norm);
         r->unmonitored = -1;
     }
@@ -66,12 +74,11 @@ static int monitor(Run *r) {
 static int iterate(Run *r, double value, PyObject *norms) {
     PyObject *number = PyLong_FromSsize_t(++r->iterations), *norm = PyFloat_FromDouble(value);
     long most = 0;
-    const int fine =
-        number && norm && !PyList_Append(norms, norm) &&
-        done(PyObject_CallMethodOneArg(r->ksp, names[SET_ITERATION], number)) &&
-        done(PyObject_CallMethodOneArg(r->ksp, names[SET_NORM], norm)) &&
-        integer(PyObject_CallFunctionObjArgs(r->test, number, norm, NULL), &r->reason) &&
-        integer(PyObject_GetAttr(r->ksp, names[MAX_IT]), &most);
+    const int fine = number && norm && !PyList_Append(norms, norm) &&
+                     done(PyObject_CallMethodOneArg(r->ksp, names[SET_ITERATION], number)) &&
+                     done(PyObject_CallMethodOneArg(r->ksp, names[SET_NORM], norm)) &&
+                     integer(call(r->test, number, norm), &r->reason) &&
+                     integer(PyObject_GetAttr(r->ksp, names[MAX_IT]), &most);
     Py_XDECREF(number);
     Py_XDECREF(norm);
     r->unmonitored = value;
@@ -97,7 +104,7 @@ static int take(Run *r, double *outcome) {
         return 0;
     if (r->divisor)
         update(r, n - 1);
-    if (!(PyTuple_Check(r->apply) ? apply_stages(r->lent, r->apply, n - 1, n)
+    if (!(PyTuple_Check(r->apply) ? apply_stages(&r->lender, r->apply, n - 1, n)
                                   : done(PyObject_CallFunction(r->apply, "n", n - 1))))
         return 0;
     *outcome = INVARIANT;
@@ -133,7 +140,7 @@ static int take(Run *r, double *outcome) {
 FUNCTION(single_steps) {
     Run r = {0};
     Projector *s = &r.small;
-    PyObject *norms;
+    PyObject *norms, *lent;
     idx count;
     double outcome = 0;
     for (int i = 0; i < NAMES; i++)
@@ -141,9 +148,11 @@ FUNCTION(single_steps) {
             return NULL;
     PARSE("(O&O&O&O&O&O&O&dOO!OO)OOOOOO(nnddddd)nO!", as_matrix, &r.X, as_matrix, &s->products,
           as_matrix, &s->E, as_matrix, &s->K, as_matrix, &s->Z, as_matrix, &s->u, as_matrix, &s->c,
-          &s->least, &r.lent, &PyList_Type, &r.views, &r.reduce, &r.basis, &r.cycle, &r.ksp,
+          &s->least, &lent, &PyList_Type, &r.views, &r.reduce, &r.basis, &r.cycle, &r.ksp,
           &r.monitor, &r.test, &r.apply, &r.alarm, &r.n, &r.iterations, &r.beta, &r.divisor,
           &r.length, &r.unmonitored, &r.least_refused, &count, &PyList_Type, &norms);
+    if (PyTuple_Check(r.apply) && !as_lender(lent, &r.lender))
+        return NULL;
     REQUIRE(r.n >= 1 && r.n + count <= PyList_GET_SIZE(r.views));
     for (r.left = count; count && r.left > 0 && !r.reason; count--) {
         if (!monitor(&r) || (!r.reason && !take(&r, &outcome)))

@@ -13,7 +13,24 @@ typedef struct {
 /* In hessenberg.c. Returns the divisor. */
 double project(const Projector *p, idx j, double so_far, double *weight);
 
-/* In petsc.c. Tells whether it succeeded. */
-int apply_stages(PyObject *lent, PyObject *stages, idx source, idx target);
+/* What it takes to lend columns to PETSc: `FusedBlock.lent`. */
+typedef struct {
+    union {
+        void *address;
+        int (*call)(void *, void *);
+    } place; /* VecPlaceArray */
+    union {
+        void *address;
+        int (*call)(void *);
+    } reset; /* VecResetArray */
+    void *start;
+    idx bytes; /* of a column */
+    void *handles[2];
+    PyObject *vectors[2];
+} Lender;
+
+/* In petsc.c: a converter for PARSE, and `Block.apply`. Both tell whether they succeeded. */
+int as_lender(PyObject *object, void *result);
+int apply_stages(const Lender *lender, PyObject *stages, idx source, idx target);
 
 #endif
