@@ -15,7 +15,7 @@ Handle = ctypes.c_void_p
 Int: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 Real: Any = np.ctypeslib.as_ctypes_type(PETSc.RealType)
 
-# What a getter gives: an integer or a pointer; a string; a count, an offset and an array of handles.
+# What a getter gives: an integer or a pointer; a string; or a count, an offset and handles.
 NUMBER, NAME, HANDLES = 0, 1, 2
 
 _library = ctypes.PyDLL(PETSc.__file__)
