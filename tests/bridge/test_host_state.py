@@ -224,7 +224,9 @@ def test_an_exception_at_any_line_leaves_the_solver_usable(own):
 
     def trace(frame, event, _):
         nonlocal countdown
-        if "petsc_sstep" not in frame.f_code.co_filename:
+        # Python cannot push PETSc's error handler and enter a `try` in one step.
+        pushes = "silenced" in (frame.f_code.co_name, frame.f_back.f_code.co_name)
+        if pushes or "petsc_sstep" not in frame.f_code.co_filename:
             return None
         countdown -= 1
         if not countdown:
