@@ -79,7 +79,8 @@ class DeviceKernels:
         first = min(columns.start for columns in used)
         columns = max(columns.stop for columns in used) - first
         items = -(-rows // _DEEP) * -(-w // _WIDE)
-        splits = min(max(self._threads // max(items, 1), 1), WARP)
+        room = self._shared // SCALAR.itemsize - (WARP + 1) * columns  # beside the lowest tile
+        splits = max(min(self._threads // max(items, 1), WARP, room // max(rows * w, 1)), 1)
         sums = splits * rows * w * SCALAR.itemsize
         height = self._height(columns * SCALAR.itemsize, sums)
         if "sweep" not in self.names or not height:

@@ -87,6 +87,9 @@ def test_sweep(threads):
         X, C = random((rows, V.stop + 2)), random((Q.stop - Q.start, w), 1)
         R = data.draw(st.sampled_from([None, np.triu(random((w, w), 2)) / w + 2 * np.eye(w)]))
         gram = kernels.sweep(block := upload(X), V, Q, C, R, P, W)
+        if gram is None:  # left to cuBLAS, which only the widest complex sweeps may be
+            assert X.dtype.kind == "c" and X.shape[1] > 50
+            return np.testing.assert_array_equal(download(block), download(upload(X)))
         X[:, V] = (X[:, V] - X[:, Q] @ C) @ np.linalg.inv(np.eye(w) if R is None else R)
         np.testing.assert_allclose(download(block), download(upload(X)), atol=1e-11)
         np.testing.assert_allclose(gram, X[:, P].conj().T @ X[:, W], atol=1e-8)
