@@ -26,7 +26,7 @@ def speed(results, path):
         axes.set_yticks(range(len(solvers)), labels)
         axes.set(title=title, xlabel="seconds")
         axes.margins(x=0.15)
-    axes.legend(legend, ["SpMV and PC", "orthogonalization"], loc="lower right")
+    figure.axes[0].legend(legend, ["SpMV and PC", "orthogonalization"], loc="lower right")
     figure.savefig(path, dpi=100)
 
 
